@@ -1,0 +1,59 @@
+"""Results go to stdout; progress, warnings and one-line errors go to stderr."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+# Markup is off because file and variable names are users' text.
+out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+@contextmanager
+def progress(description: str) -> Iterator[Callable[..., None]]:
+    """Show a bar. The block calls ``report(done, total, description)``, each part optional."""
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn()
+    with Progress(*columns, TimeElapsedColumn(), console=err, disable=not err.is_terminal) as bar:
+        task = bar.add_task(description, total=None)
+        if not err.is_terminal:
+            err.print(description)
+
+        def report(done: int | None = None, total: int | None = None, description: str | None = None) -> None:
+            bar.update(task, completed=done, total=total, description=description)
+
+        yield report
+        bar.remove_task(task)
+
+
+def _say(label: str, message: object) -> None:
+    err.print(f"{label}: {' '.join(str(message).split())}")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def run(app: typer.Typer) -> None:
+    """Run a command, turning bad input into one line and a non-zero exit."""
+    warnings.showwarning = _show_warning
+    try:
+        status = app(standalone_mode=False)
+    except (ValueError, OSError, MemoryError, ImportError) as error:
+        _say("error", error)
+        status = 1
+    except typer.Abort:
+        status = 130
+    except Exception as error:
+        # Typer's usage errors have no public base class; they are the ones that format themselves.
+        if not hasattr(error, "format_message"):
+            raise
+        if sys.argv[1:]:
+            _say("error", f"{error.format_message()} See --help.")
+        status = 2
+    sys.exit(status)

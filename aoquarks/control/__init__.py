@@ -1,0 +1,1 @@
+"""Mirror, reconstructor and closed loop."""

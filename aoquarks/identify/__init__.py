@@ -1,0 +1,1 @@
+"""Identification: the ALS and its engines, priors, structure, tuning and the baselines."""

@@ -1,0 +1,1 @@
+"""Fitted models: predict, forecast, score, stream, save."""

@@ -1,0 +1,1 @@
+"""Frozen-flow turbulence and Shack-Hartmann slopes."""
