@@ -1,1 +1,5 @@
-"""Frozen-flow turbulence and Shack-Hartmann slopes."""
+"""Frozen-flow turbulence, Shack-Hartmann slopes, and their exact statistics."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

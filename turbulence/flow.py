@@ -1,0 +1,134 @@
+"""Carrying one layer's strip across the sensor.
+
+The phase grid is read as lines that lie across the larger component of the wind. The strip is sheared so that
+each phase point stays on one of its streamlines, and its rows are spaced so that a frame is a whole number of
+them. Every frame is then read through the same filter, and the slopes are stationary in time.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from .atmosphere import Layer, memory_per_frame, phase_covariance, shift_per_frame
+from .kernels import TAPS, add_slopes, read_strip
+from .memory import require_memory
+from .screens import BoilingStrip, FrozenStrip, design_bands
+from .sensor import ShackHartmann, edge_weights
+
+Array = NDArray[np.float64]
+
+# Row spacings in phase points. Boiling renews every row in every frame, so it can afford fewer.
+_COARSEST, _FINEST, _FINEST_BOILING = 1 / 2, 1 / 32, 1 / 8
+_FASTEST = 10_000  # phase points a frame
+_ROWS_AT_ONCE = 1024
+_POINTS_AT_ONCE = 2**17
+
+
+@cache
+def filter_table(entries: int = 256) -> Array:
+    """Interpolation weights for fractions 0, 1 / entries, ..., 1 + 1 / entries.
+
+    A smoothing filter would make the slopes easier to predict than they are. These start from the polynomial
+    filter, and are pushed towards the sinc until they keep the variance of white noise, which is what the
+    detail finer than the lattice looks like. They keep piston, tilt and curvature exactly.
+    """
+    nodes = np.arange(TAPS) - (TAPS // 2 - 1)
+    powers = np.vander(nodes, increasing=True).T.astype(float)
+    unseen = np.eye(TAPS) - np.linalg.pinv(powers[:3]) @ powers[:3]
+    table = np.empty((entries + 2, TAPS))
+    for entry, weights in enumerate(table):
+        fraction = min(entry / entries, 1.0)
+        weights[:] = np.linalg.solve(powers, fraction ** np.arange(TAPS))
+        if 0 < fraction < 1:
+            push = unseen @ (np.sinc(nodes - fraction) - weights)
+            weights += push * np.roots([push @ push, 2 * push @ weights, weights @ weights - 1]).max()
+    return table
+
+
+def _row_spacing(speed: float, finest: float) -> tuple[float, float]:
+    """Phase points a row, and rows a frame."""
+    if speed.is_integer():
+        return 1.0, speed
+    if speed < finest:
+        return finest, speed / finest
+    rows = math.ceil(speed / _COARSEST)
+    return speed / rows, float(rows)
+
+
+class Flow:
+    """One layer as one sensor sees it, frame after frame."""
+
+    def __init__(self, layer: Layer, sensor: ShackHartmann, rng: np.random.Generator) -> None:
+        x, y = shift_per_frame(layer, sensor)
+        if math.hypot(x, y) > _FASTEST:
+            raise ValueError(
+                f"wind_speed {layer.wind_speed:g} m/s is {math.hypot(x, y):.3g} phase points a frame and the "
+                f"limit is {_FASTEST}; lower it or raise frame_rate"
+            )
+        self.transposed = abs(x) > abs(y)
+        forward, sideways = (x, y) if self.transposed else (y, x)
+        self.memory = memory_per_frame(layer, sensor)
+        step, self.rows_per_frame = _row_spacing(
+            abs(forward), _FINEST if self.memory == 1 else _FINEST_BOILING
+        )
+        self.whole = forward.is_integer() and sideways == 0
+        self.upwind = -1 if forward > 0 else 1
+        self.points, self.edge, self.frame = sensor.phase_points, edge_weights(sensor), 0
+
+        # Fresh rows arrive upwind, so that is where the row numbers are highest.
+        distance = np.arange(self.points, dtype=float)[:: self.upwind]
+        shear = -sideways / abs(forward) if forward else 0.0
+        self.along = distance / step
+        self.across = (-shear * distance) - (-shear * distance).min()
+        taps = 1 if self.whole else TAPS
+        self.depth = int(self.along.max()) + taps + (not self.whole)
+        width = self.points + int(self.across.max()) + taps - 1
+        require_memory(
+            48.0 * width * (self.depth + _ROWS_AT_ONCE),
+            f"a screen {self.points} points wide",
+            "use fewer lenslets or points_per_lenslet",
+        )
+        bands = design_bands(width, step, shear, layer.outer_scale / sensor.phase_spacing)
+        strip = FrozenStrip if self.memory == 1 else BoilingStrip
+        self.strip = strip(bands, math.sqrt(phase_covariance(layer, 0.0)), rng)
+
+    def add_to(self, slopes: Array, phase: Array | None) -> None:
+        """Add the next frames to ``slopes`` (time, 2, y, x), and to ``phase`` (time, y, x) if given."""
+        batch = max(1, int(_ROWS_AT_ONCE / max(self.rows_per_frame, 1)))
+        if not self.whole:
+            batch = min(batch, math.ceil(_POINTS_AT_ONCE / self.points**2))
+        if isinstance(self.strip, BoilingStrip):
+            batch = 1
+        for start in range(0, len(slopes), batch):
+            part = slice(start, start + batch)
+            frames = len(slopes[part])
+            travel = self.rows_per_frame * np.arange(self.frame, self.frame + frames)
+            rows = self.strip.rows(int(travel[0]), int(travel[-1]) + self.depth)
+            lines = (self._slice if self.whole else self._interpolate)(rows, travel, slopes[part])
+            if phase is not None:
+                phase[part] += lines.swapaxes(1, 2) if self.transposed else lines
+            self.frame += frames
+            if isinstance(self.strip, BoilingStrip):
+                self.strip.boil(self.memory)
+
+    def _interpolate(self, rows: Array, travel: Array, slopes: Array) -> Array:
+        lines = np.empty((len(travel), self.points, self.points))
+        read_strip(rows, int(travel[0]), travel, self.along, self.across, filter_table(), lines)
+        add_slopes(lines, self.edge, len(self.edge) - 1, self.transposed, slopes)
+        return lines
+
+    def _slice(self, rows: Array, travel: Array, slopes: Array) -> Array:
+        """With a whole-point wind along an axis, frames are windows on the slopes of the strip itself."""
+        side, lenslets = len(self.edge) - 1, slopes.shape[-1]
+        rows = np.ascontiguousarray(rows[:: self.upwind])
+        in_time = slice(None, None, self.upwind * max(int(self.rows_per_frame), 1))
+        shape = (lenslets, len(rows) - side)[:: 1 if self.transposed else -1]
+        of_strip = np.zeros((1, 2, *shape))
+        add_slopes(rows[None], self.edge, 1, self.transposed, of_strip)
+        axis = 2 if self.transposed else 1
+        windows = sliding_window_view(of_strip[0], self.points - side, axis=axis)[..., ::side]
+        slopes += windows.transpose((2, 0, 1, 3) if self.transposed else (1, 0, 3, 2))[in_time]
+        return sliding_window_view(rows, self.points, axis=0).swapaxes(1, 2)[in_time]

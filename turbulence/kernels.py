@@ -1,0 +1,88 @@
+"""The compiled inner loops. They share a file because numba's cache does not follow calls between files."""
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+TAPS = 6
+
+# Without "nnan", so that a NaN in a caller's phase stays one.
+_compiled = njit(cache=True, nogil=True, fastmath={"contract"})
+
+
+@_compiled
+def add_slopes(phase: Array, edge: Array, row_step: int, transposed: bool, slopes: Array) -> None:
+    """Add to ``slopes`` (time, 2, y, x) those of ``phase`` (time, y, x), or (time, x, y) if ``transposed``.
+
+    A row of lenslets starts every ``row_step`` rows of ``phase``.
+    """
+    side = len(edge) - 1
+    width = phase.shape[2]
+    columns = (width - 1) // side
+    mean, rise = np.empty(width), np.empty(width)
+    for k in range(len(phase)):
+        for row in range((phase.shape[1] - 1 - side) // row_step + 1):
+            low, high = phase[k, row * row_step], phase[k, row * row_step + side]
+            for j in range(width):
+                mean[j] = edge[0] * (low[j] + high[j])
+                rise[j] = high[j] - low[j]
+            for i in range(1, side):
+                if edge[i]:
+                    weight, line = edge[i], phase[k, row * row_step + i]
+                    for j in range(width):
+                        mean[j] += weight * line[j]
+            for column in range(columns):
+                # Unsigned indices spare numba its test for negative ones.
+                left, right = np.uint64(column * side), np.uint64(column * side + side)
+                within = mean[right] - mean[left]
+                between = edge[0] * (rise[left] + rise[right])
+                for i in range(1, side):
+                    if edge[i]:
+                        between += edge[i] * rise[left + np.uint64(i)]
+                if transposed:
+                    slopes[k, 0, column, row] += between
+                    slopes[k, 1, column, row] += within
+                else:
+                    slopes[k, 0, row, column] += within
+                    slopes[k, 1, row, column] += between
+
+
+@_compiled
+def _weights_at(table: Array, fraction: float, weights: Array) -> None:
+    place = fraction * (len(table) - 2)
+    entry = int(place)
+    for tap in range(TAPS):
+        weights[tap] = table[entry, tap] + (place - entry) * (table[entry + 1, tap] - table[entry, tap])
+
+
+@_compiled
+def read_strip(
+    strip: Array, first_row: int, travel: Array, along: Array, across: Array, table: Array, phase: Array
+) -> None:
+    """Interpolate ``phase`` (time, line, point) from a ``strip`` whose row 0 is ``first_row``.
+
+    In frame k a line lies at row ``travel[k] + along[line]`` and begins at column ``across[line]``.
+    ``table`` holds the filter for fractions from 0 to one step past 1.
+    """
+    points = phase.shape[2]
+    reach = points + TAPS - 1
+    blend, u, w = np.empty(reach), np.empty(TAPS), np.empty(TAPS)
+    for line in range(len(along)):
+        left = int(across[line])
+        _weights_at(table, across[line] - left, w)
+        w0, w1, w2, w3, w4, w5 = w[0], w[1], w[2], w[3], w[4], w[5]
+        for k in range(len(travel)):
+            place = travel[k] + along[line]
+            _weights_at(table, place - int(place), u)
+            u0, u1, u2, u3, u4, u5 = u[0], u[1], u[2], u[3], u[4], u[5]
+            row = int(place) - first_row
+            a, b, c = strip[row, left:], strip[row + 1, left:], strip[row + 2, left:]
+            d, e, f = strip[row + 3, left:], strip[row + 4, left:], strip[row + 5, left:]
+            for j in range(reach):
+                blend[j] = u0 * a[j] + u1 * b[j] + u2 * c[j] + u3 * d[j] + u4 * e[j] + u5 * f[j]
+            out = phase[k, line]
+            for j in range(points):
+                near = w0 * blend[j] + w1 * blend[j + 1] + w2 * blend[j + 2]
+                out[j] = near + w3 * blend[j + 3] + w4 * blend[j + 4] + w5 * blend[j + 5]

@@ -1,0 +1,195 @@
+"""Simulated slopes: all at once, in chunks, or straight to a file."""
+
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import h5netcdf
+import h5py
+import numpy as np
+import xarray as xr
+
+from .atmosphere import Atmosphere, resolve
+from .attributes import attributes_from_setup
+from .checks import count
+from .files import PathLike, check_writable, replacing, stamp
+from .flow import Flow
+from .memory import require_memory
+from .sensor import ShackHartmann
+from .statistics import noise_deviation
+
+Seed = int | np.random.Generator | None
+
+DEFAULT_FRAMES = 10_000
+_CHUNK_BYTES = 32e6
+_LARGEST_SEED = 2**63 - 1
+
+
+def _recordable(seed: Seed) -> int:
+    """An integer that repeats the run, and that NetCDF can hold."""
+    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(seed).integers(_LARGEST_SEED))
+    return count("seed", seed, 0, _LARGEST_SEED)
+
+
+class _Run:
+    """A simulation in progress."""
+
+    def __init__(
+        self, atmosphere: Atmosphere | None, sensor: ShackHartmann | None, seed: Seed, phase: bool
+    ) -> None:
+        atmosphere, sensor = resolve(atmosphere, sensor)
+        seed = _recordable(seed)
+        self.sensor, self.with_phase, self.frame = sensor, phase, 0
+        self.frame_bytes = 8 * (4 * sensor.lenslets**2 + bool(phase) * sensor.phase_points**2 + 1)
+        self.noise_rng, *streams = np.random.default_rng(seed).spawn(1 + len(atmosphere.layers))
+        self.flows = [Flow(layer, sensor, rng) for layer, rng in zip(atmosphere.layers, streams, strict=True)]
+        self.noise = noise_deviation(atmosphere, sensor)
+        self.blank = np.where(sensor.mask, 0.0, np.nan)
+        self.attributes = attributes_from_setup(atmosphere, sensor) | {
+            "seed": seed,
+            "noise_deviation": self.noise,
+            "units": "rad",
+        }
+
+    def chunks(self, frames: int, chunk: int | None) -> Iterator[xr.Dataset]:
+        size = max(1, int(_CHUNK_BYTES / self.frame_bytes)) if chunk is None else count("chunk", chunk)
+        size = min(size, frames)
+        require_memory(
+            size * self.frame_bytes,
+            f"holding {size:,} simulated frames",
+            "ask for fewer at once, with simulate_chunks or simulate_to_file",
+        )
+        return (self._next(min(size, frames - start)) for start in range(0, frames, size))
+
+    def _next(self, frames: int) -> xr.Dataset:
+        sensor = self.sensor
+        true = np.empty((frames, 2, *self.blank.shape))
+        true[:] = self.blank
+        phase = np.zeros((frames, sensor.phase_points, sensor.phase_points)) if self.with_phase else None
+        for flow in self.flows:
+            flow.add_to(true, phase)
+        if self.noise:
+            noisy = self.noise_rng.normal(0.0, self.noise, true.shape)
+            noisy += true
+        else:
+            noisy = true.copy()
+
+        dims = "time", "axis", "y", "x"
+        variables = {
+            "slopes": xr.Variable(dims, noisy, self.attributes | {"long_name": "measured slope"}),
+            "true_slopes": xr.Variable(
+                dims,
+                true,
+                self.attributes | {"long_name": "noise-free slope", "snr_db": np.inf, "noise_deviation": 0.0},
+            ),
+        }
+        time = np.arange(self.frame, self.frame + frames) / sensor.frame_rate
+        coords = {"time": ("time", time, {"units": "s"}), "axis": ["x", "y"]}
+        coords |= {name: _positions(name, sensor.lenslets, sensor.pitch) for name in ("y", "x")}
+        if phase is not None:
+            grid = "phase_y", "phase_x"
+            variables["phase"] = xr.Variable(("time", *grid), phase, {"long_name": "phase", "units": "rad"})
+            coords |= {name: _positions(name, sensor.phase_points, sensor.phase_spacing) for name in grid}
+        self.frame += frames
+        return xr.Dataset(variables, coords, self.attributes | stamp("simulation"))
+
+
+def _positions(name: str, points: int, spacing: float) -> xr.Variable:
+    return xr.Variable(name, (np.arange(points) - (points - 1) / 2) * spacing, {"units": "m"})
+
+
+def simulate(
+    atmosphere: Atmosphere | None = None,
+    sensor: ShackHartmann | None = None,
+    *,
+    frames: int = DEFAULT_FRAMES,
+    seed: Seed = 0,
+    phase: bool = False,
+) -> xr.Dataset:
+    """Simulate open-loop Shack-Hartmann slopes.
+
+    Parameters
+    ----------
+    atmosphere
+        By default ``Atmosphere.paper(sensor)``.
+    sensor
+        By default ``ShackHartmann()``.
+    frames
+        Length of the run. A longer run with the same seed begins with the shorter one.
+    seed
+        An integer; or a Generator, from which one is drawn; or None for a fresh one. It is kept in ``attrs``.
+    phase
+        Whether to return the phase too. The slopes are the same either way.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``slopes`` and the noise-free ``true_slopes`` (time, axis, y, x), in radians across a lenslet and NaN
+        where unlit; if asked, ``phase`` (time, phase_y, phase_x) in radians over the whole square. The
+        settings are in the ``attrs`` of the Dataset and of the slopes.
+    """
+    return next(simulate_chunks(atmosphere, sensor, frames=frames, seed=seed, phase=phase, chunk=frames))
+
+
+def simulate_chunks(
+    atmosphere: Atmosphere | None = None,
+    sensor: ShackHartmann | None = None,
+    *,
+    frames: int = DEFAULT_FRAMES,
+    seed: Seed = 0,
+    phase: bool = False,
+    chunk: int | None = None,
+) -> Iterator[xr.Dataset]:
+    """The run of `simulate`, bit for bit, in Datasets of ``chunk`` frames (by default about 32 MB)."""
+    frames = count("frames", frames)
+    return _Run(atmosphere, sensor, seed, phase).chunks(frames, chunk)
+
+
+def simulate_to_file(
+    path: PathLike,
+    atmosphere: Atmosphere | None = None,
+    sensor: ShackHartmann | None = None,
+    *,
+    frames: int = DEFAULT_FRAMES,
+    seed: Seed = 0,
+    phase: bool = False,
+    chunk: int | None = None,
+    progress: Callable[[int, int], object] | None = None,
+) -> Path:
+    """Write the run of `simulate` to a NetCDF file, holding only ``chunk`` frames at a time.
+
+    ``progress(done, total)`` is called after each chunk. The file takes its name only once it is whole.
+    """
+    path, frames = check_writable(path), count("frames", frames)
+    run = _Run(atmosphere, sensor, seed, phase)
+    needed, free = frames * run.frame_bytes, shutil.disk_usage(path.parent).free
+    if needed > free:
+        raise OSError(
+            f"{frames:,} frames need {needed / 1e9:,.1f} GB and {path.parent} has {free / 1e9:,.1f} GB free; "
+            "ask for fewer or write elsewhere"
+        )
+    with replacing(path) as temporary, h5netcdf.File(temporary, "w") as file:
+        done = 0
+        for part in run.chunks(frames, chunk):
+            if not done:
+                file.attrs.update(part.attrs)
+                file.dimensions = {**part.sizes, "time": frames}
+                for name, variable in part.variables.items():
+                    _declare(file, str(name), variable)
+            start, done = done, done + part.sizes["time"]
+            for name, variable in part.variables.items():
+                if "time" in variable.dims:
+                    file[name][start:done] = variable.values
+            if progress:
+                progress(done, frames)
+    return path
+
+
+def _declare(file: h5netcdf.File, name: str, variable: xr.Variable) -> None:
+    """Create a variable, with its values unless they come in chunks."""
+    text = variable.dtype.kind == "U"
+    stored = file.create_variable(name, variable.dims, h5py.string_dtype() if text else variable.dtype)
+    stored.attrs.update(variable.attrs)
+    if "time" not in variable.dims:
+        stored[:] = variable.values.astype(object) if text else variable.values

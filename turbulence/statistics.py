@@ -1,0 +1,93 @@
+"""Exact second moments of the slopes, from the von Kármán model."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .atmosphere import Atmosphere, memory_per_frame, phase_covariance, resolve, shift_per_frame
+from .checks import number
+from .memory import require_memory
+from .sensor import ShackHartmann, edge_weights
+
+Array = NDArray[np.float64]
+
+
+def covariance_by_offset(atmosphere: Atmosphere, sensor: ShackHartmann, lag: float, reach: int) -> Array:
+    """E[s_a(p + d, k) s_b(p, k - lag)] without noise, indexed [a, b, d_y + reach, d_x + reach]."""
+    side = sensor.points_per_lenslet
+    offsets = np.arange(-(reach + 1) * side, (reach + 1) * side + 1)
+    phase = np.zeros((len(offsets), len(offsets)))
+    for layer in atmosphere.layers:
+        x, y = shift_per_frame(layer, sensor)
+        distance = sensor.phase_spacing * np.hypot(offsets - lag * x, offsets[:, None] - lag * y)
+        phase += memory_per_frame(layer, sensor) ** abs(lag) * phase_covariance(layer, distance)
+
+    # A slope is a difference along its own axis times a mean along the other.
+    difference = np.zeros(side + 1)
+    difference[[0, -1]] = -1, 1
+    along_x = difference, edge_weights(sensor)
+    along_y = along_x[::-1]
+
+    def pairs(first: Array, second: Array) -> Array:
+        matrix = np.zeros((2 * reach + 1, len(offsets)))
+        for index, row in enumerate(matrix):
+            row[index * side : (index + 2) * side + 1] = np.convolve(first, second[::-1])
+        return matrix
+
+    return np.array(
+        [
+            [pairs(along_y[a], along_y[b]) @ phase @ pairs(along_x[a], along_x[b]).T for b in range(2)]
+            for a in range(2)
+        ]
+    )
+
+
+def covariance_matrix(
+    atmosphere: Atmosphere, sensor: ShackHartmann, lag: float, mask: NDArray[np.bool_]
+) -> Array:
+    """The noise-free covariance at ``lag`` among the lenslets of ``mask``, x slopes first."""
+    reach = sensor.lenslets - 1
+    table = covariance_by_offset(atmosphere, sensor, lag, reach).reshape(2, 2, -1)
+    y, x = np.nonzero(mask)
+    place = y * (2 * reach + 1) + x
+    offset = place[:, None] - place + table.shape[2] // 2
+    return np.block([[table[a, b][offset] for b in range(2)] for a in range(2)])
+
+
+def slope_covariance(
+    atmosphere: Atmosphere | None = None, sensor: ShackHartmann | None = None, *, lag: float = 0
+) -> Array:
+    """E[s(k) s(k - lag)ᵀ] of the noise-free slopes, in rad².
+
+    Returns
+    -------
+    ndarray
+        Shape (M, M), with s the ``ravel()`` of a (2, y, x) frame. NaN at unlit lenslets.
+    """
+    atmosphere, sensor = resolve(atmosphere, sensor)
+    size = 2 * sensor.lenslets**2
+    require_memory(18.0 * size**2, f"the covariance of {size} slopes", "use fewer lenslets")
+    mask = sensor.mask
+    covariance = covariance_matrix(atmosphere, sensor, number("lag", lag), np.ones_like(mask))
+    unlit = np.tile(~mask.ravel(), 2)
+    covariance[unlit] = covariance[:, unlit] = np.nan
+    return covariance
+
+
+@lru_cache(maxsize=256)
+def autocovariance(atmosphere: Atmosphere, sensor: ShackHartmann, lag: int) -> float:
+    """Covariance of a noise-free slope with itself ``lag`` frames earlier; the mean of the two axes."""
+    return float(np.trace(covariance_by_offset(atmosphere, sensor, lag, 0)[:, :, 0, 0]) / 2)
+
+
+def slope_variance(atmosphere: Atmosphere | None = None, sensor: ShackHartmann | None = None) -> float:
+    """Variance of a noise-free slope, in rad². It is the same for every lenslet and both axes."""
+    return autocovariance(*resolve(atmosphere, sensor), 0)
+
+
+def noise_deviation(atmosphere: Atmosphere | None = None, sensor: ShackHartmann | None = None) -> float:
+    """Standard deviation, in radians, of the noise that gives the sensor its ``snr_db``."""
+    atmosphere, sensor = resolve(atmosphere, sensor)
+    return math.sqrt(slope_variance(atmosphere, sensor) * 10 ** (-sensor.snr_db / 10))
