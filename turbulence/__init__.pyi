@@ -1,6 +1,7 @@
 from .atmosphere import Atmosphere as Atmosphere
 from .atmosphere import Layer as Layer
 from .attributes import setup_from_attributes as setup_from_attributes
+from .config import read_config as read_config
 from .optimal import best_vaf as best_vaf
 from .optimal import optimal_coefficients as optimal_coefficients
 from .sensor import ShackHartmann as ShackHartmann

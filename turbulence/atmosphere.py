@@ -12,7 +12,7 @@ from .checks import number, positive
 from .sensor import ShackHartmann
 
 OUTER_SCALES = 0.1, 1000.0
-DEFAULT_OUTER_SCALE = 25.0
+DEFAULT_OUTER_SCALE = 10.0
 DEFAULT_WAVELENGTH = 500e-9
 
 

@@ -105,7 +105,7 @@ class Flow:
         for start in range(0, len(slopes), batch):
             part = slice(start, start + batch)
             frames = len(slopes[part])
-            travel = self.rows_per_frame * np.arange(self.frame, self.frame + frames)
+            travel: Array = self.rows_per_frame * np.arange(self.frame, self.frame + frames, dtype=np.float64)
             rows = self.strip.rows(int(travel[0]), int(travel[-1]) + self.depth)
             lines = (self._slice if self.whole else self._interpolate)(rows, travel, slopes[part])
             if phase is not None:

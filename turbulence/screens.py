@@ -169,7 +169,7 @@ class BoilingStrip(_Strip):
         """Move on in time, to a strip whose correlation with this one is ``memory``."""
         fresh = self.draw(len(self.noise))
         self.noise = memory * self.noise + math.sqrt(1 - memory**2) * fresh
-        if self.coarser is not None:
+        if isinstance(self.coarser, BoilingStrip):
             self.coarser.boil(memory)
 
     def rows(self, start: int, stop: int) -> Array:

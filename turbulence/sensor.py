@@ -117,7 +117,7 @@ class ShackHartmann:
         side = self.phase_points
         if phase.shape[-2:] != (side, side):
             raise ValueError(f"this sensor needs a phase of shape (..., {side}, {side}); got {phase.shape}")
-        screens = np.require(phase.reshape(-1, side, side), requirements="CW")
+        screens = np.require(phase.reshape(-1, side, side), requirements=["C", "W"])
         slopes = np.zeros((len(screens), 2, self.lenslets, self.lenslets))
         add_slopes(screens, edge_weights(self), self.points_per_lenslet, False, slopes)
         slopes[:, :, ~self.mask] = np.nan

@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import h5netcdf
 import h5py
@@ -85,7 +86,7 @@ class _Run:
             ),
         }
         time = np.arange(self.frame, self.frame + frames) / sensor.frame_rate
-        coords = {"time": ("time", time, {"units": "s"}), "axis": ["x", "y"]}
+        coords: dict[str, Any] = {"time": ("time", time, {"units": "s"}), "axis": ["x", "y"]}
         coords |= {name: _positions(name, sensor.lenslets, sensor.pitch) for name in ("y", "x")}
         if phase is not None:
             grid = "phase_y", "phase_x"
