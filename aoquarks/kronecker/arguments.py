@@ -1,7 +1,5 @@
 """Checking the arrays and limits that enter the structured matrices."""
 
-import numbers
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -34,7 +32,7 @@ def operand(values: ArrayLike, rows: int) -> np.ndarray:
 
 def check_limits(limit: int | None, name: str, tolerance: float | None) -> None:
     """Refuse an impossible largest rank, called ``name``, or relative tolerance."""
-    if limit is not None and not (isinstance(limit, numbers.Integral) and limit >= 0):
+    if limit is not None and not (isinstance(limit, int | np.integer) and limit >= 0):
         raise ValueError(f"{name} must be a whole number, 0 or more; got {limit!r}")
     if tolerance is not None and not 0 <= tolerance < 1:
         raise ValueError(f"tolerance is a relative error, at least 0 and below 1; got {tolerance!r}")

@@ -3,8 +3,6 @@
 It is Definition 1 of the paper, whose ``vec`` stacks columns.
 """
 
-import numbers
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -64,6 +62,6 @@ def unshuffle(reshuffled: ArrayLike, *, shape: tuple[int, int], block_shape: tup
 
 
 def _pair(shape: tuple[int, int], name: str) -> tuple[int, int]:
-    if np.shape(shape) != (2,) or not all(isinstance(n, numbers.Integral) and n > 0 for n in shape):
+    if np.shape(shape) != (2,) or not all(isinstance(n, int | np.integer) and n > 0 for n in shape):
         raise ValueError(f"{name} must be two positive whole numbers, (rows, columns); got {shape!r}")
     return int(shape[0]), int(shape[1])

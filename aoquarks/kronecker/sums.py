@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from turbulence.memory import require_memory
 
 from .arguments import check_limits, operand, real_array
-from .lowrank import count_to_keep, term_coordinates
+from .lowrank import count_to_keep, rounding_level, term_coordinates
 from .reshuffle import reshuffle, unshuffle
 
 if TYPE_CHECKING:
@@ -224,7 +224,9 @@ class KroneckerSum:
         if not self.rank:
             return self
         first, second = (np.linalg.qr(factor.reshape(self.rank, -1).T) for factor in self.factors)
-        left, right = _leading_terms(first.R @ second.R.T, rank, tolerance)
+        # Rounding scales with the terms, which are far larger than their sum if they cancel.
+        magnitude = np.linalg.norm(first.R, axis=0) @ np.linalg.norm(second.R, axis=0)
+        left, right = _leading_terms(first.R @ second.R.T, rank, tolerance, magnitude)
         return KroneckerSum(
             [
                 (left @ first.Q.T).reshape(-1, *self.factors[0].shape[1:]),
@@ -333,12 +335,12 @@ class KroneckerSum:
 
 
 def _leading_terms(
-    matrix: np.ndarray, rank: int | None, tolerance: float | None
+    matrix: np.ndarray, rank: int | None, tolerance: float | None, magnitude: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows ``left`` and ``right``, of equal norms, for which ``left.T @ right`` is nearest to ``matrix``."""
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    if tolerance is None:
-        tolerance = 8 * math.sqrt(max(matrix.shape)) * float(np.finfo(matrix.dtype).eps)
-    kept = count_to_keep(values, tolerance * math.hypot(*values), rank)
+    norm = math.hypot(*values)
+    allowed = rounding_level(matrix) * max(norm, magnitude) if tolerance is None else tolerance * norm
+    kept = count_to_keep(values, allowed, rank)
     weights = np.sqrt(values[:kept, None])
     return weights * left.T[:kept], weights * right[:kept]
