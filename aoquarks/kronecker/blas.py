@@ -1,0 +1,152 @@
+"""BLAS and LAPACK on row-major views, in place, from Python and from compiled code alike.
+
+NumPy and SciPy each ship an OpenBLAS with its own threads, and a loop that alternates between them
+has the two pools compete. Every large product of a fit therefore goes through this module, to
+SciPy's. Unlike ``scipy.linalg.blas``, these calls take views with any row stride without copying
+them, and allocate nothing.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+_N, _T, _L = (np.uint8(ord(letter)) for letter in "NTL")
+REALS = (types.float32, types.float64)
+
+
+def view(dtype: Any, ndim: int, layout: str = "A") -> Any:
+    """The numba type of an array that is only read, so that read-only arrays are taken too."""
+    return types.Array(dtype, ndim, layout, readonly=True)
+
+
+def _routine(library: str, name: str) -> Any:
+    """A compiled caller of a Fortran routine, which takes a tuple of arguments and returns INFO."""
+    # Calling through a named symbol, not an address, lets numba cache the callers on disk.
+    for prefix in "sd":
+        address = get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)
+        binding.add_symbol(f"aoquarks_{prefix}{name}", address)
+
+    @intrinsic
+    def call(_: Any, arguments: Any) -> Any:
+        real = next(kind.dtype for kind in arguments if isinstance(kind, types.Array))
+
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            pointers = []
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True):
+                if isinstance(kind, types.Array):
+                    pointers.append(context.make_array(kind)(context, builder, value).data)
+                    continue
+                passed = real if kind in REALS else kind if kind == types.uint8 else types.int32
+                pointers.append(
+                    cgutils.alloca_once_value(builder, context.cast(builder, value, kind, passed))
+                )
+            info = cgutils.alloca_once_value(builder, context.get_constant(types.int32, 0))
+            if library == "lapack":
+                pointers.append(info)
+            function = cgutils.get_or_insert_function(
+                builder.module,
+                ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers)),
+                f"aoquarks_{'s' if real == types.float32 else 'd'}{name}",
+            )
+            builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers])
+            return builder.load(info)
+
+        return types.int32(arguments), generate
+
+    return call
+
+
+_gemm, _gemv, _syrk = (_routine("blas", name) for name in ("gemm", "gemv", "syrk"))
+_potrf, _potrs = (_routine("lapack", name) for name in ("potrf", "potrs"))
+
+
+@njit([(view(real, 2),) for real in REALS], cache=True)
+def _pitch(matrix: np.ndarray) -> int:
+    if matrix.shape[1] > 1 and matrix.strides[1] != matrix.itemsize:
+        raise AssertionError("BLAS needs contiguous rows")
+    return max(matrix.strides[0] // matrix.itemsize, matrix.shape[1], 1)
+
+
+@njit(
+    [
+        (types.float64, view(r, 2), types.bool_, view(r, 2), types.bool_, types.float64, r[:, :])
+        for r in REALS
+    ],
+    cache=True,
+    nogil=True,
+)
+def gemm(
+    alpha: float, a: np.ndarray, flip_a: bool, b: np.ndarray, flip_b: bool, beta: float, out: np.ndarray
+) -> None:
+    """``out = alpha * a @ b + beta * out``, with ``a`` or ``b`` transposed where flipped."""
+    m, k = (a.shape[1], a.shape[0]) if flip_a else a.shape
+    inner, n = (b.shape[1], b.shape[0]) if flip_b else b.shape
+    if inner != k or out.shape != (m, n):
+        raise AssertionError("the shapes of a product do not match")
+    op_a, op_b = _T if flip_a else _N, _T if flip_b else _N
+    _gemm((op_b, op_a, n, m, k, alpha, b, _pitch(b), a, _pitch(a), beta, out, _pitch(out)))
+
+
+@njit([(view(r, 2, "C"), view(r, 1, "C"), r[::1]) for r in REALS], cache=True, nogil=True)
+def add_gemv(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    """``out += matrix @ vector``."""
+    if matrix.shape != (out.size, vector.size):
+        raise AssertionError("the shapes of a product do not match")
+    _gemv((_T, vector.size, out.size, 1.0, matrix, _pitch(matrix), vector, 1, 1.0, out, 1))
+
+
+@njit(
+    [(types.float64, view(r, 2), types.bool_, types.float64, r[:, :]) for r in REALS], cache=True, nogil=True
+)
+def syrk(alpha: float, a: np.ndarray, flip: bool, beta: float, out: np.ndarray) -> None:
+    """The upper triangle of ``out = alpha * a @ a.T + beta * out``; ``a.T @ a`` if flipped."""
+    n, k = (a.shape[1], a.shape[0]) if flip else a.shape
+    if out.shape != (n, n):
+        raise AssertionError("the shapes of a product do not match")
+    _syrk((_L, _N if flip else _T, n, k, alpha, a, _pitch(a), beta, out, _pitch(out)))
+
+
+@njit([(types.float64[:, :],)], cache=True, nogil=True)
+def mirror(matrix: np.ndarray) -> None:
+    """Copy the upper triangle of a square matrix to the lower one."""
+    n, tile = len(matrix), 32
+    for top in range(0, n, tile):
+        for left in range(0, top + 1, tile):
+            for i in range(top, min(top + tile, n)):
+                for j in range(left, min(left + tile, i)):
+                    matrix[i, j] = matrix[j, i]
+
+
+@njit([(types.float64[:, ::1], types.float64[:, ::1], types.float64)], cache=True, nogil=True)
+def solve_gram(gram: np.ndarray, rows: np.ndarray, rounding: float) -> float:
+    """Solve ``x @ gram = rows`` in place, and return ``2 x·rows − x·gram·x``, the cost that x removes.
+
+    Only the upper triangle of ``gram`` is read, and all of it is overwritten. Noise-free data and
+    dead sensors make it singular, so its diagonal is raised by ``rounding``, the relative error of
+    its entries, or by as much more as Cholesky needs. Unknowns that touch no data come out as zero.
+    """
+    n = len(gram)
+    diagonal, given = np.empty(n), rows.copy()
+    for i in range(n):
+        diagonal[i] = gram[i, i] if gram[i, i] > 1e-280 else 1.0
+    mirror(gram)  # Cholesky leaves the lower triangle alone, so it serves as the copy to retry from
+    lift = rounding
+    while True:
+        for i in range(n):
+            gram[i, i] = diagonal[i] * (1 + lift)
+        if _potrf((_L, n, gram, _pitch(gram))) == 0:
+            break
+        lift *= 30
+        if lift > 1e6:
+            raise ValueError("the normal equations are not finite; use weaker priors or fewer terms")
+        mirror(gram.T)
+    _potrs((_L, n, len(rows), gram, _pitch(gram), rows, _pitch(rows)))
+    removed = 0.0
+    for row in range(len(rows)):
+        for i in range(n):
+            removed += rows[row, i] * (given[row, i] + lift * diagonal[i] * rows[row, i])
+    return removed

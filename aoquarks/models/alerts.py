@@ -1,0 +1,13 @@
+"""The warnings that fitting and forecasting give, named so that users can filter them."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration reached its limit before its stopping rule was met."""
+
+
+class StabilityWarning(UserWarning):
+    """A model whose spectral radius exceeds one was run forward on its own output."""
+
+
+class ClosedLoopWarning(UserWarning):
+    """Closed-loop residuals were fitted as if they were open-loop slopes."""

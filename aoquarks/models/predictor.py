@@ -1,0 +1,326 @@
+"""What every fitted model can do, written once on top of one linear map."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+
+from turbulence.files import PathLike
+from turbulence.memory import require_memory
+
+from .alerts import StabilityWarning
+from .frames import Frames, FramesLike, check_count, is_several, recordings_from, spans
+from .layout import FitRecord, Layout
+from .sensors import Cleaned
+from .stability import spectral_radius
+from .stream import Stepper, Stream
+
+Variables = dict[str, tuple[Any, ...]]
+
+
+class Predictor(ABC):
+    """A linear predictor of frames. QUARKS models and all the baselines share these methods.
+
+    Frames are ``(time, rows, columns)`` or ``(time, 2, y, x)``, as NumPy or xarray, and NaN means not
+    measured. A model that was fitted with exogenous inputs needs them as ``inputs=``.
+    """
+
+    _kind: ClassVar[str]
+    _chunk_values: ClassVar[int] = 400_000  # a chunk and its work arrays stay in the cache
+
+    def __init__(self, layout: Layout, record: FitRecord) -> None:
+        self._layout, self._record = layout, record
+
+    @property
+    @abstractmethod
+    def n_parameters(self) -> int:
+        """How many free coefficients the model has, over all lags. The means are not counted."""
+
+    @abstractmethod
+    def _add_run(self, signal: int, frames: np.ndarray, out: np.ndarray) -> None:
+        """Add to ``out[k]`` one signal's share of the prediction from ``frames[k : k + order]``."""
+
+    @abstractmethod
+    def _stepper(self, signal: int, dtype: np.dtype) -> Stepper:
+        """`_add_run` for a single prediction."""
+
+    @abstractmethod
+    def _matrix(self, signal: int, lag: int) -> np.ndarray:
+        """One coefficient matrix over all sensors; lag 0 is the newest frame."""
+
+    @abstractmethod
+    def _describe(self) -> str:
+        """The method and its size, for `repr`."""
+
+    @abstractmethod
+    def _variables(self) -> Variables:
+        """The coefficients, for a file."""
+
+    @classmethod
+    @abstractmethod
+    def _from_dataset(cls, dataset: xr.Dataset, layout: Layout, record: FitRecord) -> Self:
+        """The inverse of `_variables`."""
+
+    @property
+    def order(self) -> int:
+        """How many past frames a prediction uses."""
+        return self._layout.orders[0]
+
+    @property
+    def horizon(self) -> float:
+        """How many frames ahead of the newest one the model predicts."""
+        return self._layout.horizon
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        """The shape of one frame."""
+        return self._layout.output.shape
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The frame that is subtracted before the coefficients act, and added back after."""
+        return self._layout.output.mean.reshape(self.frame_shape).copy()
+
+    @property
+    def measured(self) -> np.ndarray:
+        """Which sensors the model reads and predicts."""
+        return self._layout.output.measured.reshape(self.frame_shape).copy()
+
+    @property
+    def history(self) -> np.ndarray:
+        """The cost after each ALS sweep, priors included. Empty for the baselines."""
+        return self._record.history.copy()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit met its stopping rule."""
+        return self._record.converged
+
+    @property
+    def left_out(self) -> str:
+        """The sensors, frames and values that the fit could not use."""
+        return self._record.left_out
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """The options that the model was fitted with, or that a search chose."""
+        return dict(self._record.settings)
+
+    @property
+    def search(self) -> xr.Dataset | None:
+        """The candidates that were tried, if the model came from a search."""
+        return self._record.search
+
+    def __repr__(self) -> str:
+        layout = self._layout
+        parts = [self._describe(), f"frames {'×'.join(map(str, self.frame_shape))}"]
+        parts += [
+            f"inputs {'×'.join(map(str, sensors.shape))} at order {order}"
+            for sensors, order in zip(layout.signals[1:], layout.orders[1:], strict=True)
+        ]
+        parts += [f"horizon {self.horizon:g}"] * (self.horizon != 1)
+        parts += [f"{self.n_parameters:,} parameters"] + ["not converged"] * (not self.converged)
+        return f"<{', '.join(parts)}>"
+
+    def predict(self, frames: FramesLike | None = None, *, inputs: FramesLike | None = None) -> Any:
+        """Predict each frame from the ones before it.
+
+        The result has the shape and labels of ``frames``; a list of recordings gives a list. Entry k
+        uses frames ``k − ceil(horizon)`` and older, and is NaN where one of those is lacking or the
+        sensor is left out. With a fractional horizon it stands for the instant ``horizon`` frames
+        after the newest of them. A model of inputs alone needs no ``frames``.
+        """
+        results = []
+        for signals in self._recordings(frames, inputs, scored=False):
+            template, output = signals[0] or signals[1], self._layout.output
+            require_memory(
+                len(template) * output.size * template.dtype.itemsize,
+                f"predicting {len(template):,} frames",
+                "predict a slice at a time, or use score or stream",
+            )
+            values = np.empty((len(template), output.size), template.dtype)
+            values[: self._layout.reach] = np.nan
+            for start, predicted, usable in self._chunks(signals, template.dtype):
+                predicted[~usable] = np.nan
+                np.add(predicted, output.offset, out=values[start : start + len(predicted)])
+            values = values.reshape(-1, *output.shape)
+            results.append(signals[0].relabel(values, "prediction") if signals[0] else values)
+        return results if is_several(inputs if frames is None else frames) else results[0]
+
+    def score(self, frames: FramesLike, *, inputs: FramesLike | None = None) -> float:
+        """The variance accounted for (VAF) in percent: ``100 · max(0, 1 − Σ error² / Σ signal²)``.
+
+        The sums run over the measured values that have a prediction, about the model's `mean`.
+        """
+        return max(0.0, 100 * (1 - self._error_ratio(frames, inputs)))
+
+    def _error_ratio(self, frames: Any, inputs: Any) -> float:
+        error = energy = 0.0
+        for signals in self._recordings(frames, inputs, scored=True):
+            for start, predicted, usable in self._chunks(signals, np.dtype(float)):
+                target, known = self._target(signals[0], start, start + len(predicted))
+                target, predicted = target[usable], predicted[usable]
+                known = known[usable] if known.ndim == 2 else known
+                target *= known
+                predicted *= known
+                predicted -= target
+                error += np.einsum("km,km->", predicted, predicted)
+                energy += np.einsum("km,km->", target, target)
+        if energy == 0:
+            raise ValueError(
+                f"there is nothing to score: give at least {self._layout.reach + 1} measured frames in a row "
+                "that differ from the mean"
+            )
+        return float(error / energy)
+
+    def forecast(self, frames: FramesLike, steps: int = 1, *, inputs: FramesLike | None = None) -> Any:
+        """The ``steps`` frames that follow ``frames``, each prediction feeding the next.
+
+        ``inputs`` start with ``frames`` and go on for ``steps − 1`` frames more. An unstable model
+        gives a `StabilityWarning`.
+        """
+        steps, layout = check_count("steps", steps), self._layout
+        self._require_whole_horizon("forecast")
+        if is_several(frames):
+            raise ValueError("forecast continues one recording; got a list of them")
+        (signals,) = self._recordings(frames, inputs, scored=True, extra=steps - 1)
+        end, reach = len(signals[0]), layout.reach
+        if end < reach:
+            raise ValueError(f"a forecast starts from at least {reach} frames; got {end}")
+        require_memory(
+            24 * steps * layout.output.size, f"forecasting {steps:,} frames", "ask for fewer steps"
+        )
+        series = []
+        for signal, (sensors, order) in enumerate(zip(layout.signals, layout.orders, strict=True)):
+            past = sensors.clean(signals[signal], end - reach, len(signals[signal]), np.dtype(float))
+            if order and (past.missing[layout.depth - order :] > sensors.most_missing).any():
+                raise ValueError(f"one of the last {reach} frames was dropped; end the frames before the gap")
+            series.append(past.values)
+        if steps > 1 and self.spectral_radius() > 1 + 1e-6:
+            warnings.warn(
+                f"the model is unstable (spectral radius {self.spectral_radius():.4f}), so a long forecast "
+                "diverges; fit with more frames or a prior",
+                StabilityWarning,
+                stacklevel=2,
+            )
+        series[0] = np.concatenate([series[0], np.zeros((steps, layout.output.size))])
+        steppers = {s: self._stepper(s, np.dtype(float)) for s, order in enumerate(layout.orders) if order}
+        for k in range(steps):
+            out, stop = series[0][reach + k], k + layout.depth
+            for signal, stepper in steppers.items():
+                stepper(series[signal][stop - layout.orders[signal] : stop], out)
+            out *= layout.output.measured
+        values = (series[0][reach:] + layout.output.offset).astype(signals[0].dtype)
+        return signals[0].relabel(values.reshape(steps, *self.frame_shape), "forecast", ahead=True)
+
+    def stream(self, dtype: DTypeLike | None = None) -> Stream:
+        """A frame-by-frame predictor, in float32 if the model was fitted on float32, or as asked."""
+        chosen = self._stream_dtype(dtype)
+        return Stream(self._layout, self._steppers(chosen), chosen)
+
+    def to_dense(self, *, inputs: bool = False) -> np.ndarray:
+        """The coefficients as (order, M, M), newest frame first, acting on ``(frame − mean).ravel()``.
+
+        Rows and columns of sensors that are left out are zero. ``inputs=True`` gives the matrices of
+        the exogenous input instead.
+        """
+        layout, signal = self._layout, int(inputs)
+        if signal >= len(layout.signals):
+            raise ValueError("this model has no inputs; call to_dense()")
+        rows, columns, order = layout.output.measured, layout.signals[signal].measured, layout.orders[signal]
+        require_memory(8 * (order + 2) * rows.size * columns.size, "the dense form", "use predict or stream")
+        dense = np.empty((order, rows.size, columns.size))
+        for lag in range(order):
+            dense[lag] = self._matrix(signal, lag)
+        dense[:, ~rows] = dense[:, :, ~columns] = 0
+        return dense
+
+    def spectral_radius(self) -> float:
+        """The largest eigenvalue modulus of the autoregression. Below one, the model is stable."""
+        self._require_whole_horizon("spectral_radius")
+        return self._radius
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as NetCDF, for `load_model`."""
+        from .storage import save_model  # which imports the subclasses of this class
+
+        save_model(self, path)
+
+    @cached_property
+    def _radius(self) -> float:
+        return spectral_radius(self._layout, self._stepper(0, np.dtype(float))) if self.order else 0.0
+
+    def _require_whole_horizon(self, what: str) -> None:
+        if self._layout.fraction:
+            raise ValueError(
+                f"{what} feeds predictions back, so it needs a whole horizon; got {self.horizon}"
+            )
+
+    def _stream_dtype(self, dtype: DTypeLike | None) -> np.dtype:
+        chosen = self._layout.dtype if dtype is None else np.dtype(dtype)
+        if chosen not in (np.float32, np.float64):
+            raise ValueError(f"a stream runs in float32 or float64; got {chosen}")
+        return chosen
+
+    def _steppers(self, dtype: np.dtype) -> list[Stepper]:
+        return [self._stepper(signal, dtype) for signal, order in enumerate(self._layout.orders) if order]
+
+    def _recordings(self, frames: Any, inputs: Any, *, scored: bool, extra: int = 0) -> list[tuple[Any, ...]]:
+        """For each recording, its checked frames (None if not needed and not given) and any inputs."""
+        signals = self._layout.signals
+        if (inputs is not None) != (len(signals) > 1):
+            raise ValueError("give inputs= exactly when the model was fitted with inputs")
+        if frames is None and (scored or self.order):
+            raise ValueError("frames are needed; got None")
+        columns: list[Sequence[Frames | None]] = []
+        for sensors, given, what in zip(signals, (frames, inputs), ("frames", "inputs"), strict=False):
+            if given is not None:
+                columns.append(recordings := recordings_from(given, sensors.dims))
+                sensors.check(recordings[0].shape, what)
+        if frames is None:
+            columns.insert(0, [None] * len(columns[0]))
+        elif inputs is not None:
+            wanted, got = ([len(item or ()) for item in column] for column in columns)
+            if [length + extra for length in wanted] != got:
+                raise ValueError(
+                    f"{[length + extra for length in wanted]} input frames are needed; got {got}"
+                )
+        return list(zip(*columns, strict=True))
+
+    def _chunks(
+        self, signals: Sequence[Any], dtype: np.dtype
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each chunk: its first frame, the centred predictions, and which had all their frames."""
+        layout = self._layout
+        length = max(16 * layout.depth, self._chunk_values // layout.output.size)
+        for start, stop in spans(layout.reach, len(signals[-1]), length):
+            predicted, usable = (
+                np.zeros((stop - start, layout.output.size), dtype),
+                np.ones(stop - start, bool),
+            )
+            for signal, (sensors, order) in enumerate(zip(layout.signals, layout.orders, strict=True)):
+                if order:
+                    past = sensors.clean(
+                        signals[signal], start - layout.delay - order + 1, stop - layout.delay, dtype
+                    )
+                    self._add_run(signal, past.values, predicted)
+                    for lag in range(order):
+                        usable &= past.missing[lag : lag + stop - start] <= sensors.most_missing
+            yield start, predicted, usable
+
+    def _target(self, frames: Frames, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """What predictions ``start:stop`` aim at, and where it was measured (by sensor, or by value)."""
+        output, fraction = self._layout.output, self._layout.fraction
+        cleaned: Cleaned = output.clean(frames, start - bool(fraction), stop, np.dtype(float))
+        values, known = cleaned.values, output.measured
+        if cleaned.missing.any():
+            known = known & ~np.isnan(cleaned.raw) & (cleaned.missing <= output.most_missing)[:, None]
+        if fraction:
+            values = (1 - fraction) * values[1:] + fraction * values[:-1]
+            known = known[1:] & known[:-1] if known.ndim == 2 else known
+        return values, known

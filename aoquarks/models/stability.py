@@ -1,0 +1,41 @@
+"""The spectral radius of a VAR model, from products with its coefficients alone."""
+
+import numpy as np
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+from .layout import Layout
+from .stream import Stepper
+
+# Frozen flow crowds the eigenvalues near one circle. A power of the companion matrix spreads their
+# moduli, which Arnoldi's method needs far more than it needs cheap products.
+_POWER = 16
+
+
+def spectral_radius(layout: Layout, stepper: Stepper) -> float:
+    """The largest modulus among the eigenvalues of the companion matrix, which is never formed."""
+    order, measured = layout.orders[0], layout.output.measured
+    lags, count = layout.delay + order - 1, int(measured.sum())
+
+    def advance(state: np.ndarray) -> np.ndarray:
+        frames = np.zeros((lags + _POWER, measured.size))
+        frames[:lags, measured] = state.reshape(lags, count)
+        for k in range(_POWER):
+            stepper(frames[k : k + order], frames[k + lags])
+            frames[k + lags] *= measured
+        return frames[_POWER:, measured].ravel()
+
+    size = lags * count
+    start = advance(np.random.default_rng(0).standard_normal(size))
+    if not start.any():
+        return 0.0
+    if size < 8:  # too small for ARPACK
+        values = np.linalg.eigvals([advance(unit) for unit in np.eye(size)])
+    else:
+        operator = LinearOperator((size, size), advance, dtype=float)
+        try:
+            values = eigs(operator, 4, v0=start, ncv=min(size, 48), tol=1e-8, maxiter=300)[0]
+        except ArpackNoConvergence as partial:
+            if not len(partial.eigenvalues):
+                raise ValueError("the spectral radius did not converge; take it from to_dense()") from partial
+            values = partial.eigenvalues
+    return float(np.abs(values).max() ** (1 / _POWER))

@@ -1,0 +1,113 @@
+"""Frame-by-frame prediction from a ring buffer."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numba import njit
+
+from .layout import Layout
+from .sensors import HOLD, Sensors, admit
+
+Stepper = Callable[[np.ndarray, np.ndarray], None]
+"""Adds one signal's share of a prediction to ``out``, from its last frames (order, sensors), oldest first."""
+
+
+@njit(cache=True, nogil=True)
+def _push(
+    frame: np.ndarray, mean: np.ndarray, measured: np.ndarray, ring: np.ndarray, slot: int, age: np.ndarray
+) -> int:
+    half = len(ring) // 2
+    first, second = ring[slot], ring[slot + half]
+    missing = admit(frame, mean, measured, 1.0, ring[slot + half - 1], age, first)
+    for i in range(first.size):
+        second[i] = first[i]
+    return missing
+
+
+class _Ring:
+    """The last frames of one signal. Each is stored twice, so that the last ``order`` are contiguous."""
+
+    def __init__(self, sensors: Sensors, order: int, dtype: np.dtype, what: str) -> None:
+        self.sensors, self.order, self.what = sensors, order, what
+        self.slots = order + 1  # the spare slot keeps the history whole if a frame is refused
+        self.ring = np.zeros((2 * self.slots, sensors.size), dtype)
+        self.windows = [self.ring[slot + 2 : slot + 2 + order] for slot in range(self.slots)]
+        self.age = np.full(sensors.size, HOLD + 1, np.uint8)
+        self.slot = self.unbroken = 0
+
+    def flat(self, frame: Any) -> np.ndarray:
+        if isinstance(frame, xr.DataArray) and set(frame.dims) == set(self.sensors.dims):
+            frame = frame.transpose(*self.sensors.dims)
+        if isinstance(frame, np.ma.MaskedArray):
+            frame = frame.astype(float).filled(np.nan)
+        frame = np.asarray(frame)
+        self.sensors.check(frame.shape, self.what)
+        if frame.dtype != np.float32 and frame.dtype != np.float64:
+            frame = frame.astype(np.float64, casting="same_kind")
+        return frame.ravel()
+
+    def push(self, frame: np.ndarray) -> np.ndarray | None:
+        """Take a flat frame, and give the last ``order`` unless one of them was dropped."""
+        slot, sensors = (self.slot + 1) % self.slots, self.sensors
+        missing = _push(frame, sensors.mean, sensors.measured, self.ring, slot, self.age)
+        self.slot = slot
+        self.unbroken = self.unbroken + 1 if missing <= sensors.most_missing else 0
+        return self.windows[slot] if self.unbroken >= self.order else None
+
+
+class Stream:
+    """One frame in, the next prediction out. `Predictor.stream` makes one; use it from one thread."""
+
+    def __init__(self, layout: Layout, steppers: Sequence[Stepper], dtype: np.dtype) -> None:
+        self.dtype = dtype
+        self._layout, self._steppers = layout, steppers
+        self._signals = [signal for signal, order in enumerate(layout.orders) if order]
+        self._offset = layout.output.offset.astype(dtype).reshape(layout.output.shape)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the frames seen so far."""
+        layout = self._layout
+        self._rings = [
+            _Ring(layout.signals[signal], layout.orders[signal], self.dtype, ("frames", "inputs")[signal])
+            for signal in self._signals
+        ]
+
+    def step(self, frame: Any, *, inputs: Any = None, out: np.ndarray | None = None) -> np.ndarray:
+        """Take frame k and predict the one ``horizon`` frames later.
+
+        Parameters
+        ----------
+        frame : array
+            One frame. A model of inputs alone ignores it.
+        inputs : array, optional
+            The input frame of the same instant, for a model that has inputs.
+        out : ndarray, optional
+            A contiguous frame of the stream's dtype to write to. With it, no array is allocated.
+
+        Returns
+        -------
+        ndarray
+            Entry ``k + ceil(horizon)`` of `Predictor.predict`: NaN until ``order`` frames in a row
+            have come.
+        """
+        if out is None:
+            out = np.empty_like(self._offset)
+        elif out.shape != self._offset.shape or out.dtype != self.dtype or not out.flags.carray:
+            raise ValueError(
+                f"out must be a writable contiguous {self.dtype} array of shape {self._offset.shape}"
+            )
+        if (inputs is not None) != (len(self._layout.signals) > 1):
+            raise ValueError("give inputs= exactly when the model was fitted with inputs")
+        given = (frame, inputs)
+        flat = [ring.flat(given[signal]) for signal, ring in zip(self._signals, self._rings, strict=True)]
+        windows = [ring.push(values) for ring, values in zip(self._rings, flat, strict=True)]
+        np.copyto(out, self._offset)
+        for stepper, window in zip(self._steppers, windows, strict=True):
+            if window is None:
+                out.fill(np.nan)
+                break
+            stepper(window, out.reshape(-1))
+        return out
