@@ -1,0 +1,45 @@
+"""Groups of options that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+import typing
+from collections.abc import Callable
+from typing import Any
+
+
+def expands_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show each dataclass parameter of ``command`` to Typer as that dataclass's fields.
+
+    The fields are annotated like Typer parameters and have defaults. The command receives the
+    built instances.
+    """
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    hints = typing.get_type_hints(command, include_extras=True)
+    groups = {
+        name: hint
+        for name, hint in hints.items()
+        if isinstance(hint, type) and dataclasses.is_dataclass(hint)
+    }
+    parameters = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if name not in groups:
+            parameters.append(parameter.replace(kind=keyword, annotation=hints[name]))
+            continue
+        field_hints = typing.get_type_hints(groups[name], include_extras=True)
+        parameters += [
+            inspect.Parameter(field.name, keyword, default=field.default, annotation=field_hints[field.name])
+            for field in dataclasses.fields(groups[name])
+        ]
+
+    @functools.wraps(command)
+    def expanded(**options: Any) -> None:
+        built = {
+            name: group(**{field.name: options.pop(field.name) for field in dataclasses.fields(group)})
+            for name, group in groups.items()
+        }
+        command(**options, **built)
+
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded

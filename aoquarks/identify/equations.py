@@ -1,0 +1,58 @@
+"""What an engine hands to the ALS: the normal equations of one mode, with the other modes fixed."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .terms import Factors, Terms
+
+
+@dataclass
+class Equations:
+    """Row o of a mode minimises ``x·G·x − 2 x·c``, with ``G = grams[pattern[o], :n, :n]``.
+
+    The targets are appended to the n regressors, so ``c = grams[pattern[o], :n, n + o]``. Only the
+    upper triangle of ``grams`` holds values.
+    """
+
+    grams: np.ndarray
+    pattern: np.ndarray
+    own_past: np.ndarray | None = None
+    """(rows, columns, order, n): each sensor's own past against the regressors of its column."""
+
+    def cross(self, n: int) -> np.ndarray:
+        return self.grams[self.pattern, :n, n + np.arange(len(self.pattern))]
+
+
+class Engine(Protocol):
+    rounding: float
+    """The relative error of a Gram entry."""
+    energy: float
+    """The cost of predicting zero."""
+
+    def equations(self, terms: Terms, factors: Factors, mode: int) -> Equations: ...
+
+
+def unfold(values: np.ndarray, shape: tuple[int, ...], mode: int) -> np.ndarray:
+    """Per-sensor ``values`` (sensors, ...) as (rows of this mode, all other modes, ...)."""
+    tail = values.shape[1:]
+    return np.moveaxis(values.reshape(*shape, *tail), mode, 0).reshape(shape[mode], -1, *tail)
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows, and which of them each row is."""
+    seen: dict[bytes, int] = {}
+    which = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows])
+    return rows[np.unique(which, return_index=True)[1]], which
+
+
+class RowMasks:
+    """Each row sums over its own measured columns. Rows with equal masks share a Gram matrix."""
+
+    def __init__(self, measured: np.ndarray, shape: tuple[int, ...], mode: int) -> None:
+        self.patterns, self.pattern = distinct_rows(unfold(measured, shape, mode))
+        membership, group = distinct_rows(self.patterns.T)
+        lit = np.flatnonzero(membership.any(axis=1))
+        self.column_groups = [np.flatnonzero(group == each) for each in lit]
+        self.membership = np.ascontiguousarray(membership[lit].T, float)  # (patterns, column groups)
