@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from .atmosphere import Layer, memory_per_frame, phase_covariance, shift_per_frame
-from .kernels import TAPS, add_slopes, read_strip
+from .kernels import TAPS, add_slopes, add_windows, read_strip
 from .memory import require_memory
 from .screens import BoilingStrip, FrozenStrip, design_bands
 from .sensor import ShackHartmann, edge_weights
@@ -21,9 +21,12 @@ from .sensor import ShackHartmann, edge_weights
 Array = NDArray[np.float64]
 
 # Row spacings in phase points. Boiling renews every row in every frame, so it can afford fewer.
-_COARSEST, _FINEST, _FINEST_BOILING = 1 / 2, 1 / 32, 1 / 8
+_COARSEST, _FINEST, _FINEST_BOILING = 1 / 3, 1 / 32, 1 / 8
+# Neighbours' correlation in the sequence whose variance the filter keeps. This value balances the error in
+# the variance of slope changes between slow winds, where it is negative, and about one point a frame.
+_ROUGHNESS = 0.4
 _FASTEST = 10_000  # phase points a frame
-_ROWS_AT_ONCE = 1024
+_ROWS_AT_ONCE = 2048
 _POINTS_AT_ONCE = 2**17
 
 
@@ -32,19 +35,21 @@ def filter_table(entries: int = 256) -> Array:
     """Interpolation weights for fractions 0, 1 / entries, ..., 1 + 1 / entries.
 
     A smoothing filter would make the slopes easier to predict than they are. These start from the polynomial
-    filter, and are pushed towards the sinc until they keep the variance of white noise, which is what the
-    detail finer than the lattice looks like. They keep piston, tilt and curvature exactly.
+    filter, and are pushed towards the sinc until they keep the variance of a rough sequence, which stands
+    for the change of the phase in one frame. They keep piston, tilt and curvature exactly.
     """
     nodes = np.arange(TAPS) - (TAPS // 2 - 1)
     powers = np.vander(nodes, increasing=True).T.astype(float)
     unseen = np.eye(TAPS) - np.linalg.pinv(powers[:3]) @ powers[:3]
+    rough = _ROUGHNESS ** np.abs(nodes[:, None] - nodes)
     table = np.empty((entries + 2, TAPS))
     for entry, weights in enumerate(table):
         fraction = min(entry / entries, 1.0)
         weights[:] = np.linalg.solve(powers, fraction ** np.arange(TAPS))
         if 0 < fraction < 1:
             push = unseen @ (np.sinc(nodes - fraction) - weights)
-            weights += push * np.roots([push @ push, 2 * push @ weights, weights @ weights - 1]).max()
+            excess = [push @ rough @ push, 2 * push @ rough @ weights, weights @ rough @ weights - 1]
+            weights += push * np.roots(excess).max()
     return table
 
 
@@ -87,7 +92,7 @@ class Flow:
         self.depth = int(self.along.max()) + taps + (not self.whole)
         width = self.points + int(self.across.max()) + taps - 1
         require_memory(
-            48.0 * width * (self.depth + _ROWS_AT_ONCE),
+            48.0 * width * (self.depth + _ROWS_AT_ONCE + self.rows_per_frame),
             f"a screen {self.points} points wide",
             "use fewer lenslets or points_per_lenslet",
         )
@@ -117,18 +122,20 @@ class Flow:
     def _interpolate(self, rows: Array, travel: Array, slopes: Array) -> Array:
         lines = np.empty((len(travel), self.points, self.points))
         read_strip(rows, int(travel[0]), travel, self.along, self.across, filter_table(), lines)
-        add_slopes(lines, self.edge, len(self.edge) - 1, self.transposed, slopes)
+        add_slopes(lines, self.edge, self.transposed, slopes)
         return lines
 
     def _slice(self, rows: Array, travel: Array, slopes: Array) -> Array:
         """With a whole-point wind along an axis, frames are windows on the slopes of the strip itself."""
         side, lenslets = len(self.edge) - 1, slopes.shape[-1]
         rows = np.ascontiguousarray(rows[:: self.upwind])
+        first = (travel - travel[0]).astype(np.int64)[:: self.upwind]
+        # One piece for each way that the lenslets can fall on the rows, so that a window is contiguous.
+        pieces = np.zeros((side, 2, *(lenslets, len(rows) // side)[:: 1 if self.transposed else -1]))
+        for piece in range(side):
+            add_slopes(rows[None, piece:], self.edge, self.transposed, pieces[piece : piece + 1])
+        starts = np.zeros((len(first), 3), np.int64)
+        starts[:, 2 if self.transposed else 1], starts[:, 0] = np.divmod(first, side)
+        add_windows(pieces, starts, slopes)
         in_time = slice(None, None, self.upwind * max(int(self.rows_per_frame), 1))
-        shape = (lenslets, len(rows) - side)[:: 1 if self.transposed else -1]
-        of_strip = np.zeros((1, 2, *shape))
-        add_slopes(rows[None], self.edge, 1, self.transposed, of_strip)
-        axis = 2 if self.transposed else 1
-        windows = sliding_window_view(of_strip[0], self.points - side, axis=axis)[..., ::side]
-        slopes += windows.transpose((2, 0, 1, 3) if self.transposed else (1, 0, 3, 2))[in_time]
         return sliding_window_view(rows, self.points, axis=0).swapaxes(1, 2)[in_time]

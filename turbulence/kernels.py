@@ -13,24 +13,21 @@ _compiled = njit(cache=True, nogil=True, fastmath={"contract"})
 
 
 @_compiled
-def add_slopes(phase: Array, edge: Array, row_step: int, transposed: bool, slopes: Array) -> None:
-    """Add to ``slopes`` (time, 2, y, x) those of ``phase`` (time, y, x), or (time, x, y) if ``transposed``.
-
-    A row of lenslets starts every ``row_step`` rows of ``phase``.
-    """
+def add_slopes(phase: Array, edge: Array, transposed: bool, slopes: Array) -> None:
+    """Add to ``slopes`` (time, 2, y, x) those of ``phase`` (time, y, x); (time, x, y) if ``transposed``."""
     side = len(edge) - 1
     width = phase.shape[2]
     columns = (width - 1) // side
     mean, rise = np.empty(width), np.empty(width)
     for k in range(len(phase)):
-        for row in range((phase.shape[1] - 1 - side) // row_step + 1):
-            low, high = phase[k, row * row_step], phase[k, row * row_step + side]
+        for row in range((phase.shape[1] - 1) // side):
+            low, high = phase[k, row * side], phase[k, row * side + side]
             for j in range(width):
                 mean[j] = edge[0] * (low[j] + high[j])
                 rise[j] = high[j] - low[j]
             for i in range(1, side):
                 if edge[i]:
-                    weight, line = edge[i], phase[k, row * row_step + i]
+                    weight, line = edge[i], phase[k, row * side + i]
                     for j in range(width):
                         mean[j] += weight * line[j]
             for column in range(columns):
@@ -86,3 +83,17 @@ def read_strip(
             for j in range(points):
                 near = w0 * blend[j] + w1 * blend[j + 1] + w2 * blend[j + 2]
                 out[j] = near + w3 * blend[j + 3] + w4 * blend[j + 4] + w5 * blend[j + 5]
+
+
+@_compiled
+def add_windows(strips: Array, starts: NDArray[np.int64], slopes: Array) -> None:
+    """Add to each frame of ``slopes`` (time, 2, y, x) a window of ``strips`` (piece, 2, rows, columns).
+
+    ``starts`` (time, 3) holds each window's piece, first row and first column.
+    """
+    for k in range(len(slopes)):
+        piece, top, left = starts[k, 0], starts[k, 1], np.uint64(starts[k, 2])
+        for axis in range(2):
+            for y in range(slopes.shape[2]):
+                for x in range(np.uint64(slopes.shape[3])):
+                    slopes[k, axis, y, x] += strips[piece, axis, top + y, left + x]

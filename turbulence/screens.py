@@ -27,7 +27,7 @@ Array = NDArray[np.float64]
 Noise = NDArray[np.complex64]
 
 _RATIO = 4
-_NARROWEST = 2.0  # a band's smallest σ, in steps of its own lattice
+_NARROWEST = 1.5  # a band's smallest σ, in steps of its own lattice
 _NODES = 10  # of the polynomial that carries a band to the next finer lattice
 _BLOCK = 512  # rows filtered at once; fixed, so that the result does not depend on how it is asked for
 
@@ -83,13 +83,13 @@ def _kernel(covariance: Array, period: int, reach: int) -> NDArray[np.complex128
 def design_bands(width: int, step: float, shear: float, outer_scale: float) -> tuple[Band, ...]:
     """The bands, finest first, of a strip of unit variance."""
     stretch = math.hypot(1, shear)
-    reach = math.ceil(32 * stretch)
+    reach = math.ceil(4 * _RATIO * _NARROWEST * stretch)
     bands: list[Band] = []
     spacing, low = 1.0, 1e-4 * min(step, outer_scale)
     while True:
         # No Gaussian wider than the outer scale carries weight.
         high = min(_RATIO * _NARROWEST * step * stretch, outer_scale)
-        margin = math.ceil(5 * high * stretch / spacing)
+        margin = math.ceil(4.8 * high * stretch / spacing)
         along = step * np.arange(-2 * reach, 2 * reach + 1)[:, None]
         across = spacing * np.arange(-margin, margin + 1) + shear * along
         covariance = _band_covariance(along**2 + across**2, low, high, outer_scale)
@@ -122,8 +122,12 @@ class _Strip:
 
     def draw(self, rows: int) -> Noise:
         """White noise, already transformed across the strip. Single precision is ample within a band."""
-        shape = rows, 2 * self.band.kernel.shape[1]
-        return self.rng.standard_normal(shape, dtype=np.float32).view(np.complex64)
+        # Box and Muller's method, which vectorises, takes half the time of standard_normal.
+        energy, turn = self.rng.random((2, rows, self.band.kernel.shape[1]), dtype=np.float32)
+        radius, angle = np.sqrt(-2 * np.log(1 - energy)), 2 * math.pi * turn
+        noise = np.empty(radius.shape, np.complex64)
+        noise.real, noise.imag = radius * np.cos(angle), radius * np.sin(angle)
+        return noise
 
     def filtered(self, noise: Noise, start: int) -> Array:
         """The rows from ``start`` that ``noise`` determines; both in multiples of the ratio of lattices."""

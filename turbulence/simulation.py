@@ -23,6 +23,7 @@ Seed = int | np.random.Generator | None
 
 DEFAULT_FRAMES = 10_000
 _CHUNK_BYTES = 32e6
+_NOISE_AT_ONCE = 2**15
 _LARGEST_SEED = 2**63 - 1
 
 
@@ -37,16 +38,23 @@ class _Run:
     """A simulation in progress."""
 
     def __init__(
-        self, atmosphere: Atmosphere | None, sensor: ShackHartmann | None, seed: Seed, phase: bool
+        self,
+        atmosphere: Atmosphere | None,
+        sensor: ShackHartmann | None,
+        seed: Seed,
+        phase: bool,
+        truth: bool,
     ) -> None:
         atmosphere, sensor = resolve(atmosphere, sensor)
         seed = _recordable(seed)
-        self.sensor, self.with_phase, self.frame = sensor, phase, 0
-        self.frame_bytes = 8 * (4 * sensor.lenslets**2 + bool(phase) * sensor.phase_points**2 + 1)
+        self.sensor, self.with_phase, self.with_truth, self.frame = sensor, phase, truth, 0
+        self.frame_bytes = 8 * (
+            (4 if truth else 2) * sensor.lenslets**2 + bool(phase) * sensor.phase_points**2 + 1
+        )
         self.noise_rng, *streams = np.random.default_rng(seed).spawn(1 + len(atmosphere.layers))
         self.flows = [Flow(layer, sensor, rng) for layer, rng in zip(atmosphere.layers, streams, strict=True)]
         self.noise = noise_deviation(atmosphere, sensor)
-        self.blank = np.where(sensor.mask, 0.0, np.nan)
+        self.unlit = ~sensor.mask
         self.attributes = attributes_from_setup(atmosphere, sensor) | {
             "seed": seed,
             "noise_deviation": self.noise,
@@ -65,26 +73,21 @@ class _Run:
 
     def _next(self, frames: int) -> xr.Dataset:
         sensor = self.sensor
-        true = np.empty((frames, 2, *self.blank.shape))
-        true[:] = self.blank
+        slopes = np.zeros((frames, 2, sensor.lenslets, sensor.lenslets))
         phase = np.zeros((frames, sensor.phase_points, sensor.phase_points)) if self.with_phase else None
         for flow in self.flows:
-            flow.add_to(true, phase)
-        if self.noise:
-            noisy = self.noise_rng.normal(0.0, self.noise, true.shape)
-            noisy += true
-        else:
-            noisy = true.copy()
+            flow.add_to(slopes, phase)
+        slopes[:, :, self.unlit] = np.nan
 
         dims = "time", "axis", "y", "x"
-        variables = {
-            "slopes": xr.Variable(dims, noisy, self.attributes | {"long_name": "measured slope"}),
-            "true_slopes": xr.Variable(
-                dims,
-                true,
-                self.attributes | {"long_name": "noise-free slope", "snr_db": np.inf, "noise_deviation": 0.0},
-            ),
-        }
+        variables = {"slopes": xr.Variable(dims, slopes, self.attributes | {"long_name": "measured slope"})}
+        if self.with_truth:
+            noiseless = {"long_name": "noise-free slope", "snr_db": np.inf, "noise_deviation": 0.0}
+            variables["true_slopes"] = xr.Variable(dims, slopes.copy(), self.attributes | noiseless)
+        if self.noise:
+            for part in np.array_split(slopes.reshape(-1), 1 + slopes.size // _NOISE_AT_ONCE):
+                part += self.noise * self.noise_rng.standard_normal(len(part))
+
         time = np.arange(self.frame, self.frame + frames) / sensor.frame_rate
         coords: dict[str, Any] = {"time": ("time", time, {"units": "s"}), "axis": ["x", "y"]}
         coords |= {name: _positions(name, sensor.lenslets, sensor.pitch) for name in ("y", "x")}
@@ -107,6 +110,7 @@ def simulate(
     frames: int = DEFAULT_FRAMES,
     seed: Seed = 0,
     phase: bool = False,
+    true_slopes: bool = True,
 ) -> xr.Dataset:
     """Simulate open-loop Shack-Hartmann slopes.
 
@@ -122,6 +126,8 @@ def simulate(
         An integer; or a Generator, from which one is drawn; or None for a fresh one. It is kept in ``attrs``.
     phase
         Whether to return the phase too. The slopes are the same either way.
+    true_slopes
+        Whether to return the noise-free slopes too. Leaving them out halves the memory.
 
     Returns
     -------
@@ -130,7 +136,11 @@ def simulate(
         where unlit; if asked, ``phase`` (time, phase_y, phase_x) in radians over the whole square. The
         settings are in the ``attrs`` of the Dataset and of the slopes.
     """
-    return next(simulate_chunks(atmosphere, sensor, frames=frames, seed=seed, phase=phase, chunk=frames))
+    return next(
+        simulate_chunks(
+            atmosphere, sensor, frames=frames, seed=seed, phase=phase, true_slopes=true_slopes, chunk=frames
+        )
+    )
 
 
 def simulate_chunks(
@@ -140,11 +150,12 @@ def simulate_chunks(
     frames: int = DEFAULT_FRAMES,
     seed: Seed = 0,
     phase: bool = False,
+    true_slopes: bool = True,
     chunk: int | None = None,
 ) -> Iterator[xr.Dataset]:
     """The run of `simulate`, bit for bit, in Datasets of ``chunk`` frames (by default about 32 MB)."""
     frames = count("frames", frames)
-    return _Run(atmosphere, sensor, seed, phase).chunks(frames, chunk)
+    return _Run(atmosphere, sensor, seed, phase, true_slopes).chunks(frames, chunk)
 
 
 def simulate_to_file(
@@ -155,6 +166,7 @@ def simulate_to_file(
     frames: int = DEFAULT_FRAMES,
     seed: Seed = 0,
     phase: bool = False,
+    true_slopes: bool = True,
     chunk: int | None = None,
     progress: Callable[[int, int], object] | None = None,
 ) -> Path:
@@ -163,7 +175,7 @@ def simulate_to_file(
     ``progress(done, total)`` is called after each chunk. The file takes its name only once it is whole.
     """
     path, frames = check_writable(path), count("frames", frames)
-    run = _Run(atmosphere, sensor, seed, phase)
+    run = _Run(atmosphere, sensor, seed, phase, true_slopes)
     needed, free = frames * run.frame_bytes, shutil.disk_usage(path.parent).free
     if needed > free:
         raise OSError(

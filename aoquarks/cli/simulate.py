@@ -19,6 +19,7 @@ def simulate(
     ] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="NetCDF file to write.")] = Path("slopes.nc"),
     phase: Annotated[bool, typer.Option("--phase", help="Save the phase screens too.")] = False,
+    true_slopes: Annotated[bool, typer.Option(help="Save the noise-free slopes too.")] = True,
 ) -> None:
     """Simulate Shack-Hartmann slopes to a file: the paper's case, unless told otherwise."""
     import turbulence as tb
@@ -29,6 +30,6 @@ def simulate(
         raise ValueError(f"a simulation is written as NetCDF; end the name {output} in .nc")
     settings = replace(scene, config=file or scene.config).settings()
     with console.progress("Simulating") as report:
-        tb.simulate_to_file(output, **settings, phase=phase, progress=report)
+        tb.simulate_to_file(output, **settings, phase=phase, true_slopes=true_slopes, progress=report)
     console.out.print(describe(settings))
     console.out.print(f"Wrote {output} ({output.stat().st_size / 1e6:,.1f} MB)")
