@@ -27,7 +27,9 @@ from ..models.alerts import ConvergenceWarning
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _RELAXATION = 1.8
-_PIVOT_PASSES = 10
+_PIVOT_PASSES = 3
+# The lengths of the rounds of ADMM. Only outputs that pivoting could not settle go on to the next.
+_EFFORTS = (1, 3)
 # Beyond this condition number, solving through the inverse keeps too few digits.
 _INVERTIBLE = 1e9
 
@@ -69,7 +71,7 @@ def lasso_path(
         raise ValueError(f"each tau must be a finite number, 0 or more; got {taus.tolist()}")
     n, m = cross.shape
     require_memory(
-        8 * n * (6 * n + (12 + len(taus)) * m), "the sparse fit", "use a lower order or fewer taus"
+        8 * n * (8 * n + (14 + len(taus)) * m), "the sparse fit", "use a lower order or fewer taus"
     )
     path = [np.zeros((n, m)) for _ in taus]
     regressors, outputs = np.flatnonzero(np.diag(gram) > 0), np.flatnonzero(energy > 0)
@@ -99,7 +101,7 @@ def _warn_if_open(gaps: np.ndarray, tau: float, tolerance: float, max_iterations
     if unfinished := np.count_nonzero(~(gaps <= tolerance)):
         warnings.warn(
             f"the sparse fit at tau = {tau:g} left {unfinished} of {len(gaps)} outputs with a relative "
-            f"duality gap of up to {gaps.max():.1e} after {max_iterations} steps; use a larger tau or tolerance",
+            f"duality gap of up to {gaps.max():.1e} after {max_iterations} steps; use a larger tau",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -121,40 +123,35 @@ class _Problem:
 
     def solve(self, penalty: np.ndarray, weights: np.ndarray, tolerance: float, max_steps: int) -> np.ndarray:
         """Move ``weights`` to the solution, in place, and return each output's duality gap."""
-        if self.invertible:
-            self._pivot(penalty, self._guess_signs(penalty, weights), weights)
-        rows = zip(self.cross, penalty, weights, strict=True)
-        return np.array([_descend(self.gram, *row, float(tolerance), int(max_steps)) for row in rows])
-
-    def _guess_signs(self, penalty: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The signs after some over-relaxed ADMM from ``weights``. Single precision will do for a guess."""
-        # Sparser solutions live on better conditioned columns and want a stiffer coupling.
-        rho = max(3 * np.sqrt(np.median(penalty)), self.values[0])
-        smoother = ((self.vectors * (rho / (self.values + rho))) @ self.vectors.T).astype(np.float32)
-        ridge = ((self.rotated_cross / (self.values + rho)) @ self.vectors.T).astype(np.float32)
-        threshold = (penalty / rho).astype(np.float32)
-        pull = self.cross - weights @ self.gram
-        pull /= np.maximum(np.abs(pull) / penalty, 1).max(axis=1, keepdims=True)
-        state = (weights + pull / rho).astype(np.float32)
-        # An iteration costs n² per output and a pivoting pass n³, so big problems earn more of them.
-        for _ in range(max(25, len(self.gram) // 16)):
-            dual = np.minimum(np.maximum(state, -threshold), threshold)
-            sparse = state - dual
-            state += _RELAXATION * ((sparse - dual) @ smoother + ridge - sparse)
-        return np.sign(state, dtype=np.float64) * (np.abs(state) > threshold)
-
-    def _pivot(self, penalty: np.ndarray, signs: np.ndarray, weights: np.ndarray) -> None:
-        """Fill ``weights`` with the solution for ``signs``, correcting those until they agree with it."""
         rows = np.arange(len(weights))
+        # An ADMM iteration costs n² per output and a pivoting pass n³, so big problems earn more of them.
+        iterations = max(25, len(self.gram) // 16)
+        splitting = _Splitting(self, penalty, weights)
+        for effort in _EFFORTS:
+            weights[rows] = splitting.advance(rows, effort * iterations)
+            if self.invertible:
+                rows = self._pivot(rows, penalty, weights)
+            if not rows.size:
+                break
+        outputs = zip(self.cross, penalty, weights, strict=True)
+        return np.array([_descend(self.gram, *each, float(tolerance), int(max_steps)) for each in outputs])
+
+    def _pivot(self, rows: np.ndarray, penalty: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Make these rows of ``weights`` exact where correcting their signs settles; return the others."""
+        signs = np.sign(weights[rows])
         for _ in range(_PIVOT_PASSES):
             targets = self.cross[rows] - penalty[rows] * signs
-            for row, *face in zip(rows, signs != 0, targets, targets @ self.inverse, strict=True):
-                weights[row] = self._solve_on(*face)
-            pull = self.cross[rows] - weights[rows] @ self.gram
+            faces = zip(signs != 0, targets, targets @ self.inverse, strict=True)
+            trial = np.array([self._solve_on(*face) for face in faces])
+            pull = self.cross[rows] - trial @ self.gram
             entering = np.sign(pull) * (np.abs(pull) > penalty[rows])
-            corrected = np.where(signs == 0, entering, signs * (weights[rows] * signs > 0))
+            corrected = np.where(signs == 0, entering, signs * (trial * signs > 0))
             wrong = (corrected != signs).any(axis=1)
+            weights[rows[~wrong]] = trial[~wrong]
             rows, signs = rows[wrong], corrected[wrong]
+            if not rows.size:
+                break
+        return rows
 
     def _solve_on(self, support: np.ndarray, target: np.ndarray, unconstrained: np.ndarray) -> np.ndarray:
         """Solve ``gram·w = target`` on the support, w being zero off it, by the smaller of two systems."""
@@ -167,6 +164,32 @@ class _Problem:
         else:
             solution[inside] = _solve_definite(self.gram[inside].take(inside, axis=1), target[inside])
         return solution
+
+
+class _Splitting:
+    """Over-relaxed ADMM at one tau, from given weights. Single precision will do for a guess."""
+
+    def __init__(self, problem: _Problem, penalty: np.ndarray, weights: np.ndarray) -> None:
+        values, vectors = problem.values, problem.vectors
+        # Sparser solutions live on better conditioned columns and want a stiffer coupling.
+        rho = max(3 * np.sqrt(np.median(penalty)), values[0], 1e-6)
+        self.smoother = ((vectors * (rho / (values + rho))) @ vectors.T).astype(np.float32)
+        self.ridge = ((problem.rotated_cross / (values + rho)) @ vectors.T).astype(np.float32)
+        self.threshold = (penalty / rho).astype(np.float32)
+        pull = problem.cross - weights @ problem.gram
+        pull /= np.maximum(np.abs(pull) / penalty, 1).max(axis=1, keepdims=True)
+        self.state = (weights + pull / rho).astype(np.float32)
+
+    def advance(self, rows: np.ndarray, iterations: int) -> np.ndarray:
+        """Iterate on these outputs and return their weights."""
+        state, ridge, upper = self.state[rows], self.ridge[rows], self.threshold[rows]
+        lower = -upper
+        for _ in range(iterations):
+            dual = np.minimum(np.maximum(state, lower), upper)
+            sparse = state - dual
+            state += _RELAXATION * ((sparse - dual) @ self.smoother + ridge - sparse)
+        self.state[rows] = state
+        return state - np.clip(state, lower, upper)
 
 
 def _solve_definite(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -188,7 +211,7 @@ def _descend(
         return gap
 
     # The first `size` entries list the active regressors; `factor` is their upper Cholesky factor.
-    active, size = np.empty(n, np.int64), np.int64(0)
+    active, size = np.empty(n, np.int64), int(np.int64(0))  # a literal would compile twice
     factor, signs, step = np.empty((n, n)), np.zeros(n), np.empty(n)
     for i in range(n):
         if w[i] != 0:
