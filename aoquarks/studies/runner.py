@@ -1,0 +1,131 @@
+"""Where the cells of a sweep run: in this process, on local cores or on a Dask cluster."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+_ONE_THREAD = dict.fromkeys(
+    [
+        "OPENBLAS_NUM_THREADS",
+        "MKL_NUM_THREADS",
+        "OMP_NUM_THREADS",
+        "VECLIB_MAXIMUM_THREADS",
+        "NUMBA_NUM_THREADS",
+    ],
+    "1",
+)
+_IDLE_SECONDS = 60  # after which a worker leaves, so that none outlives a killed run for long
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 60
+
+Outcomes = Iterator[tuple[str, Any]]
+
+
+def _ignore(done: int, total: int) -> None:
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Runner:
+    """How a `sweep` is run. None of this changes its numbers.
+
+    Parameters
+    ----------
+    workers : int, optional
+        Local processes, each with one BLAS thread. The default is one for each core; 1 stays in this process.
+    scheduler : str, optional
+        The address of a Dask scheduler to run on instead.
+    checkpoint : path, optional
+        A folder in which finished cells are kept, and from which a later sweep takes those that it shares.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+    """
+
+    workers: int | None = None
+    scheduler: str | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: Callable[[int, int], object] = _ignore
+
+    def __post_init__(self) -> None:
+        from turbulence.checks import count
+
+        if self.workers is not None:
+            object.__setattr__(self, "workers", count("workers", self.workers, 1, 1024))
+            if self.scheduler is not None:
+                raise ValueError("workers and a scheduler are both given; keep one, as a cluster has its own")
+
+
+def outcomes(runner: Runner, function: Callable[[Any], Any], jobs: Mapping[str, Any]) -> Outcomes:
+    """Each key with ``function(job)``, or with the exception that ended it, as they finish."""
+    from loky import cpu_count
+
+    if runner.scheduler is not None:
+        return _on_cluster(runner.scheduler, function, jobs)
+    workers = min(runner.workers or cpu_count(), len(jobs))
+    return _on_cores(workers, function, jobs) if workers > 1 else _in_process(function, jobs)
+
+
+def _in_process(function: Callable[[Any], Any], jobs: Mapping[str, Any]) -> Outcomes:
+    for key, job in jobs.items():
+        try:
+            outcome = function(job)
+        except Exception as error:
+            outcome = error
+        yield key, outcome
+
+
+def _on_cores(workers: int, function: Callable[[Any], Any], jobs: Mapping[str, Any]) -> Outcomes:
+    """Each worker is a pool of its own, so one that dies takes only its own job with it."""
+    from loky import ProcessPoolExecutor
+
+    def start() -> Any:
+        return ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+
+    waiting, idle = deque(jobs), [start() for _ in range(workers)]
+    busy: dict[Future[Any], tuple[str, Any]] = {}
+    try:
+        while waiting or busy:
+            while waiting and idle:
+                key, pool = waiting.popleft(), idle.pop()
+                busy[pool.submit(function, jobs[key])] = key, pool
+            for future in wait(busy, return_when=FIRST_COMPLETED).done:
+                (key, pool), error = busy.pop(future), future.exception()
+                if isinstance(error, BrokenExecutor):
+                    pool.shutdown(kill_workers=True)
+                    pool, error = (
+                        start(),
+                        RuntimeError("its worker died; if memory ran out, use fewer workers"),
+                    )
+                idle.append(pool)
+                yield key, error or future.result()
+    finally:
+        for pool in idle + [pool for _, pool in busy.values()]:
+            pool.shutdown(kill_workers=bool(busy))
+
+
+def _on_cluster(address: str, function: Callable[[Any], Any], jobs: Mapping[str, Any]) -> Outcomes:
+    try:
+        from distributed import Client, as_completed
+    except ImportError as error:
+        raise ImportError("a scheduler needs Dask; pip install 'aoquarks[dask]'") from error
+    if not jobs:
+        return
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"no Dask scheduler answers at {address}; start `dask scheduler`, or check it"
+        ) from error
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError as error:
+            raise OSError(f"the scheduler has no workers; start `dask worker {address}`") from error
+        keys = dict(zip(client.map(function, list(jobs.values()), pure=False), jobs, strict=True))
+        for future in as_completed(keys, loop=client.loop):
+            if future.status not in ("finished", "error"):
+                raise OSError(f"the scheduler at {address} went away; restart it and run the sweep again")
+            yield keys[future], future.exception() or future.result()

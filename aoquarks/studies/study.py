@@ -1,0 +1,96 @@
+"""A study: settings at three sizes, a computation that gives a Dataset, and a figure drawn from it."""
+
+import json
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .checkpoint import clear
+from .runner import Runner
+from .style import new_figure
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+SIZES = "tiny", "quick", "full"
+
+
+@dataclass(frozen=True)
+class Study:
+    """What an experiment script describes. `run_studies` gives it a command line.
+
+    Parameters
+    ----------
+    name : str
+        The stem of its files.
+    compute : callable
+        ``compute(runner, **settings)`` gives a Dataset. The `Runner` is for `sweep`; a computation that
+        has none may call ``runner.progress(done, total)``.
+    plot : callable
+        ``plot(results, figure)`` draws that Dataset, and nothing else, on an empty Matplotlib figure.
+    full, quick, tiny : mapping
+        The settings. ``quick`` holds changes to ``full``, and ``tiny``, which is for tests, to ``quick``.
+    """
+
+    name: str
+    compute: Callable[..., "xr.Dataset"]
+    plot: Callable[["xr.Dataset", "Figure"], object]
+    _: KW_ONLY
+    full: Mapping[str, Any]
+    quick: Mapping[str, Any]
+    tiny: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"\w[\w-]*", self.name):
+            raise ValueError(f"a study's name is made of letters, digits, _ and -; got {self.name!r}")
+
+    def run(
+        self, size: str = "quick", folder: str | os.PathLike[str] = "results", *, runner: Runner | None = None
+    ) -> "xr.Dataset":
+        """Compute the study at one size, and write its .nc, .png and .pdf to ``folder``.
+
+        An interrupted sweep resumes from ``folder/NAME.cells``, unless the runner has its own checkpoint.
+        """
+        import numpy as np
+
+        from turbulence.files import check_writable, write_dataset
+
+        if size not in SIZES:
+            raise ValueError(f"size must be one of {', '.join(SIZES)}; got {size!r}")
+        if Path(folder).is_file():
+            raise NotADirectoryError(f"{folder} is a file; name a folder")
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        path = check_writable(Path(folder, f"{self.name}.nc"))
+        settings = {
+            **self.full,
+            **(self.quick if size != "full" else {}),
+            **(self.tiny if size == "tiny" else {}),
+        }
+        runner, cells = runner or Runner(), path.with_suffix(".cells")
+        results = self.compute(replace(runner, checkpoint=runner.checkpoint or cells), **settings)
+        described = json.dumps(
+            settings, default=lambda value: np.asarray(value).tolist() if np.iterable(value) else str(value)
+        )
+        write_dataset(
+            results.assign_attrs(study=self.name, size=size, study_settings=described), path, "results"
+        )
+        clear(cells)
+        return self.redraw(folder)
+
+    def redraw(self, folder: str | os.PathLike[str] = "results") -> "xr.Dataset":
+        """Draw the .png and .pdf from the Dataset saved in ``folder``, and return that Dataset."""
+        from turbulence.files import read_dataset
+
+        path = Path(folder, f"{self.name}.nc")
+        if not path.is_file():
+            raise FileNotFoundError(f"there is no {path} to draw; run the study first, or name its folder")
+        results = read_dataset(path, "results")
+        if results.attrs.get("study") != self.name:
+            raise ValueError(f"{path} does not come from the {self.name} study; run the study again")
+        with new_figure(path.with_suffix(".png"), path.with_suffix(".pdf")) as figure:
+            self.plot(results, figure)
+        return results
