@@ -1,0 +1,166 @@
+"""A deformable mirror with Gaussian influence functions on a sensor's Fried grid."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike, NDArray
+from scipy import linalg
+from scipy.spatial.distance import cdist
+
+from turbulence import ShackHartmann
+from turbulence.checks import number
+from turbulence.memory import require_memory
+
+from .reconstructor import Array, Modes
+
+_POINTS_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True)
+class DeformableMirror:
+    """A mirror with an actuator at each corner of each lit lenslet.
+
+    An actuator adds the phase ``command · coupling ** (distance / pitch)²``, in radians at the atmosphere's
+    wavelength. The mirror is linear and instant, and its stroke has no limit.
+
+    Parameters
+    ----------
+    sensor
+        The sensor that sees the mirror. It needs at least 2 points per lenslet.
+    coupling
+        An actuator's phase at its nearest neighbour, as a fraction of its peak: from 0.01 to 0.6.
+    """
+
+    sensor: ShackHartmann
+    _: KW_ONLY
+    coupling: float = 0.3
+
+    def __post_init__(self) -> None:
+        sensor = self.sensor
+        if not isinstance(sensor, ShackHartmann):
+            raise ValueError(f"sensor must be a ShackHartmann; got {sensor!r}")
+        if sensor.points_per_lenslet < 2:
+            raise ValueError(
+                "with points_per_lenslet 1 the phase is known only at the actuators, which hides the fitting "
+                "error; use 2 or more"
+            )
+        vars(self).update(coupling=number("coupling", self.coupling, 0.01, 0.6))
+        actuators = int(self._active.sum())
+        require_memory(
+            8.0 * actuators * (10 * actuators + 8 * sensor.lenslets**2),
+            f"a mirror of {actuators:,} actuators",
+            "use fewer lenslets",
+        )
+
+    @property
+    def positions(self) -> Array:
+        """The x and y of each actuator, in metres from the pupil's centre: (actuator, 2)."""
+        return (np.argwhere(self._active)[:, ::-1] - self.sensor.lenslets / 2) * self.sensor.pitch
+
+    @property
+    def pupil(self) -> NDArray[np.bool_]:
+        """The phase points that form the image: those on a lit lenslet, and inside a circular pupil."""
+        return self._pupil.copy()
+
+    @property
+    def interaction_matrix(self) -> Array:
+        """The slopes of a unit command, as (axis, y, x, actuator). NaN at unlit lenslets."""
+        matrix = np.full((*self._lit.shape, self._interaction.shape[1]), np.nan)
+        matrix[self._lit] = self._interaction
+        return matrix
+
+    def reconstructor(self, regularization: float) -> Array:
+        """The commands that copy a wavefront from its slopes, as (actuator, axis, y, x). Zero where unlit.
+
+        It is the minimum-variance estimate under Kolmogorov turbulence, with ``regularization`` for the
+        noise variance over the slope variance. It gives no piston, and damps waffle before any other shape.
+        """
+        lit = self._modes.reconstructor(number("regularization", regularization, 0))
+        matrix = np.zeros((len(lit), *self._lit.shape))
+        matrix[:, self._lit] = lit
+        return matrix
+
+    def phase(self, commands: ArrayLike) -> Array:
+        """The phase (..., phase_y, phase_x) that ``commands`` (..., actuator) add."""
+        commands, actuators = np.asarray(commands, dtype=float), int(self._active.sum())
+        if commands.shape[-1:] != (actuators,):
+            raise ValueError(f"this mirror needs commands of shape (..., {actuators}); got {commands.shape}")
+        grid = np.zeros(commands.shape[:-1] + self._active.shape)
+        grid[..., self._active] = commands
+        return self._profiles @ grid @ self._profiles.T
+
+    def best_commands(self, phase: ArrayLike) -> Array:
+        """The commands (..., actuator) whose phase is nearest to ``phase`` over the pupil, piston aside."""
+        phase = np.asarray(phase, dtype=float)
+        if phase.shape[-2:] != self._pupil.shape:
+            side = len(self._pupil)
+            raise ValueError(f"this mirror needs a phase of shape (..., {side}, {side}); got {phase.shape}")
+        return self._overlaps(phase) @ self._inverse_gram
+
+    def _overlaps(self, phase: Array) -> Array:
+        """The covariance over the pupil of ``phase`` with each influence function."""
+        inside = np.where(self._pupil, phase, 0.0)
+        points = self._pupil.sum()
+        inside -= self._pupil * (inside.sum(axis=(-2, -1), keepdims=True) / points)
+        return (self._profiles.T @ inside @ self._profiles)[..., self._active] / points
+
+    def _pokes(self) -> list[Array]:
+        """Unit commands, in batches whose phases are small."""
+        identity = np.eye(self._active.sum())
+        return np.array_split(
+            identity, min(len(identity), 1 + len(identity) * self._pupil.size // _POINTS_AT_ONCE)
+        )
+
+    @cached_property
+    def _lit(self) -> NDArray[np.bool_]:
+        return np.stack([self.sensor.mask] * 2)
+
+    @cached_property
+    def _active(self) -> NDArray[np.bool_]:
+        return _corners(self._lit[0])
+
+    @cached_property
+    def _pupil(self) -> NDArray[np.bool_]:
+        sensor, side = self.sensor, self.sensor.points_per_lenslet
+        pupil = _corners(self._lit[0].repeat(side, axis=0).repeat(side, axis=1))
+        if isinstance(sensor.pupil, str) and sensor.pupil == "circle":
+            across = np.linspace(-1, 1, sensor.phase_points)
+            radius = np.hypot(across, across[:, None]).round(12)
+            pupil &= (sensor.obscuration <= radius) & (radius <= 1)
+        return pupil
+
+    @cached_property
+    def _profiles(self) -> Array:
+        """The influence functions along one axis, (phase points, grid lines): a Gaussian is separable."""
+        points = np.arange(self.sensor.phase_points) / self.sensor.points_per_lenslet
+        profiles = self.coupling ** ((points[:, None] - np.arange(len(self._active))) ** 2)
+        # Far tails would make subnormal products, which are slow.
+        return np.where(profiles > 1e-30, profiles, 0.0)
+
+    @cached_property
+    def _interaction(self) -> Array:
+        rows = [self.sensor.slopes(self.phase(pokes))[:, self._lit] for pokes in self._pokes()]
+        return np.ascontiguousarray(np.concatenate(rows).T)
+
+    @cached_property
+    def _gram(self) -> Array:
+        """``c @ gram @ c`` is the variance of the mirror's phase over the pupil."""
+        return np.concatenate([self._overlaps(self.phase(pokes)) for pokes in self._pokes()])
+
+    @cached_property
+    def _inverse_gram(self) -> Array:
+        return linalg.pinvh(self._gram, rtol=1e-12)
+
+    @cached_property
+    def _modes(self) -> Modes:
+        places = np.argwhere(self._active)
+        distances = cdist(places, places)
+        influence = np.where(distances < 12, self.coupling ** np.minimum(distances, 12) ** 2, 0.0)
+        return Modes.of(self._interaction, distances, influence)
+
+
+def _corners(cells: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """True at the corners of the true cells."""
+    return np.asarray(sliding_window_view(np.pad(cells, 1), (2, 2)).any(axis=(2, 3)))
