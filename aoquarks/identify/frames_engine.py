@@ -127,9 +127,9 @@ class FramesEngine:
             None if self._dtype is np.float64 else np.zeros(sums.shape[1:], self._dtype)
         )
         for columns, total in zip(masks.column_groups, sums, strict=True):
-            panels = (
-                [np.hstack(list(z[columns]))] if len(used) < _SHORT else [z[column] for column in columns]
-            )
+            panels = [z[column] for column in columns]
+            if len(used) < _SHORT:
+                panels = [np.ascontiguousarray(np.hstack(panels))]
             for index, panel in enumerate(panels):
                 if partial is None:
                     syrk(1.0, panel, False, 1.0, total)

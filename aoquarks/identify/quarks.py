@@ -19,7 +19,7 @@ from .als import Problem, State, alternate, has_settled
 from .equations import Engine
 from .per_sensor import OwnPast
 from .planning import Plan
-from .settings import Inputs, Prior, Solver, Structure, Sweep
+from .settings import Inputs, Prior, Solver, Structure, Sweep, input_options
 from .starts import random_start, standard_form, warm_start
 from .structure import TIED
 from .terms import Factors, Terms, ranks_from
@@ -82,13 +82,6 @@ def fit(
     model = fit_around_holes(windows, job.fit)
     job.warn_unless_converged(model)
     return model
-
-
-def input_options(inputs: Inputs | None) -> tuple[Any, list[int]]:
-    """The frames of any inputs, and their order as a list to append to the outputs' own."""
-    if inputs is not None and not isinstance(inputs, Inputs):
-        raise ValueError("inputs must be given as Inputs(frames, order=...)")
-    return (None, []) if inputs is None else (inputs.frames, [inputs.order])
 
 
 def quarks_windows(

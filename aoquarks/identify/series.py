@@ -33,11 +33,14 @@ class Series:
             values[first - start : first - start + len(part)] = part
         return values
 
+    def between(self, start: int, stop: int) -> list[Frames]:
+        """The parts of the recordings that lie within ``start:stop``, still unread."""
+        return [item.piece(first - at, last - at) for item, at, first, last in self._overlaps(start, stop)]
+
     def piece(self, start: int, stop: int) -> "Series":
         """A series that reads the same within ``start:stop`` and refers to no other frames."""
-        overlaps = self._overlaps(start - HOLD, stop)
-        pieces = tuple(item.piece(first - offset, last - offset) for item, offset, first, last in overlaps)
-        return replace(self, recordings=pieces, starts=tuple(first for _, _, first, _ in overlaps))
+        starts = tuple(first for _, _, first, _ in self._overlaps(start - HOLD, stop))
+        return replace(self, recordings=tuple(self.between(start - HOLD, stop)), starts=starts)
 
     def _overlaps(self, start: int, stop: int) -> list[tuple[Frames, int, int, int]]:
         return [

@@ -113,6 +113,13 @@ class Inputs:
         check_count("the inputs' order", self.order)
 
 
+def input_options(inputs: Inputs | None) -> tuple[Any, list[int]]:
+    """The frames of any inputs, and their order as a list to append to the outputs' own."""
+    if inputs is not None and not isinstance(inputs, Inputs):
+        raise ValueError("inputs must be given as Inputs(frames, order=...)")
+    return (None, []) if inputs is None else (inputs.frames, [inputs.order])
+
+
 @dataclass(frozen=True, eq=False)
 class Sweep:
     """What a `Solver`'s callback is given after each sweep."""

@@ -1,7 +1,9 @@
 """The models that QUARKS is set against: dense VAR, sparse VAR and persistence."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -129,6 +131,17 @@ class SparseModel(DenseModel):
     @staticmethod
     def _add_vector_product(matrix: Any, vector: np.ndarray, total: np.ndarray) -> None:
         total += matrix @ vector
+
+    def _truncated(self, fraction: float) -> Self:
+        """Without the coefficients that are below ``fraction`` of the largest of their lag."""
+        matrices = [matrix.copy() for matrix in self._matrices]
+        for matrix, order in zip(matrices, self._layout.orders, strict=True):
+            for first, last in pairwise(matrix.indptr[np.linspace(0, matrix.shape[1], order + 1, dtype=int)]):
+                lag = matrix.data[first:last]
+                lag[np.abs(lag) < fraction * np.abs(lag).max(initial=0)] = 0
+            matrix.eliminate_zeros()
+        record = replace(self._record, settings={**self._record.settings, "truncate": fraction})
+        return type(self)(self._layout, record, matrices)
 
     def _describe(self) -> str:
         return f"Sparse VAR model: order {self.order}, tau {self._record.settings['tau']:.3g}"

@@ -130,7 +130,9 @@ def is_several(frames: Any) -> bool:
     """Whether ``frames`` is a list of recordings, and not one recording given as a list of frames."""
     if not isinstance(frames, list | tuple) or not frames:
         return False
-    shapes = [(len(item), *item.shape) if isinstance(item, Frames) else np.shape(item) for item in frames]
+    if isinstance(frames[0], Frames):
+        return True
+    shapes = [np.shape(item) for item in frames]
     slope_frames = all(len(shape) == 3 and shape[0] == 2 for shape in shapes)
     return len(shapes[0]) >= 3 and not slope_frames
 
