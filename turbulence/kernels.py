@@ -5,8 +5,10 @@ from numba import njit
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Noise = NDArray[np.complex64]
 
 TAPS = 6
+NODES = 10  # of the polynomial that carries a band to the next finer lattice
 
 # Without "nnan", so that a NaN in a caller's phase stays one.
 _compiled = njit(cache=True, nogil=True, fastmath={"contract"})
@@ -97,3 +99,43 @@ def add_windows(strips: Array, starts: NDArray[np.int64], slopes: Array) -> None
             for y in range(slopes.shape[2]):
                 for x in range(np.uint64(slopes.shape[3])):
                     slopes[k, axis, y, x] += strips[piece, axis, top + y, left + x]
+
+
+@_compiled
+def convolve_columns(noise: Noise, kernel: Noise, modes: Noise) -> None:
+    """Convolve each column of ``noise`` with a Hermitian filter, into the rows that it covers whole.
+
+    ``kernel`` (columns, reach + 1) holds the filters from their centres on.
+    """
+    reach, rows = kernel.shape[1] - 1, len(modes)
+    real, imag = np.empty(len(noise), np.float32), np.empty(len(noise), np.float32)
+    real_sum, imag_sum = np.empty(rows, np.float32), np.empty(rows, np.float32)
+    for column in range(noise.shape[1]):
+        for i in range(len(noise)):
+            real[i], imag[i] = noise[i, column].real, noise[i, column].imag
+        centre, re, im = kernel[column, 0].real, real[reach:], imag[reach:]
+        for i in range(rows):
+            real_sum[i], imag_sum[i] = centre * re[i], centre * im[i]
+        for lag in range(1, reach + 1):
+            even, odd = kernel[column, lag].real, kernel[column, lag].imag
+            re_before, im_before = real[reach - lag :], imag[reach - lag :]
+            re_after, im_after = real[reach + lag :], imag[reach + lag :]
+            for i in range(rows):
+                a, b, c, d = re_before[i], re_after[i], im_before[i], im_after[i]
+                real_sum[i] = real_sum[i] + even * (a + b) - odd * (c - d)
+                imag_sum[i] = imag_sum[i] + even * (c + d) + odd * (a - b)
+        for i in range(rows):
+            modes[i, column] = complex(real_sum[i], imag_sum[i])
+
+
+@_compiled
+def add_refined(coarse: Array, weights: Array, rows: Array) -> None:
+    """Add to ``rows`` those interpolated from ``coarse``; ``weights`` is (rows to a coarse one, NODES)."""
+    ratio, width = len(weights), rows.shape[1]
+    for k in range(len(rows)):
+        first, w = k // ratio, weights[k % ratio]
+        for j in range(width):
+            total = rows[k, j]
+            for node in range(NODES):
+                total += w[node] * coarse[first + node, j]
+            rows[k, j] = total

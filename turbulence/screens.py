@@ -19,16 +19,16 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
+
+from .kernels import NODES, add_refined, convolve_columns
 
 Array = NDArray[np.float64]
 Noise = NDArray[np.complex64]
 
 _RATIO = 4
 _NARROWEST = 1.5  # a band's smallest σ, in steps of its own lattice
-_NODES = 10  # of the polynomial that carries a band to the next finer lattice
 _BLOCK = 512  # rows filtered at once; fixed, so that the result does not depend on how it is asked for
 
 
@@ -38,16 +38,16 @@ class Band:
 
     width: int
     period: int
-    kernel: NDArray[np.complex128]  # (rows, frequencies across the strip)
+    kernel: NDArray[np.complex128]  # (frequencies across the strip, rows from the centre on)
     from_coarser: Array | None
 
 
 def _polynomial_weights(places: Array) -> Array:
     """The matrix that interpolates a sequence at ``places``, counted from its fifth entry."""
-    matrix = np.zeros((len(places), int(places[-1]) + _NODES))
-    nodes = np.arange(_NODES)
+    matrix = np.zeros((len(places), int(places[-1]) + NODES))
+    nodes = np.arange(NODES)
     for row, place in zip(matrix, places, strict=True):
-        gaps = place % 1 + _NODES // 2 - 1 - nodes
+        gaps = place % 1 + NODES // 2 - 1 - nodes
         row[int(place) + nodes] = [np.prod(np.delete(gaps, n) / np.delete(n - nodes, n)) for n in nodes]
     return matrix
 
@@ -76,7 +76,7 @@ def _kernel(covariance: Array, period: int, reach: int) -> NDArray[np.complex128
     amplitude = np.sqrt(np.maximum(fft.rfft2(wrapped).real, 0) / 2)
     # These frequencies lose the imaginary half of their noise in the inverse transform.
     amplitude[:, [0, -1] if period % 2 == 0 else [0]] *= math.sqrt(2)
-    return fft.ifft(amplitude, axis=0)[np.arange(-reach, reach + 1)]
+    return fft.ifft(amplitude, axis=0)[: reach + 1].T
 
 
 @lru_cache(maxsize=64)
@@ -109,10 +109,10 @@ class _Strip:
     """A band and, through ``coarser``, all the bands above it. Reading only moves forward."""
 
     def __init__(self, bands: Sequence[Band], deviation: float, rng: np.random.Generator) -> None:
-        self.band, self.deviation, self.rng = bands[0], deviation, rng
+        self.band, self.rng = bands[0], rng
         self.coarser = type(self)(bands[1:], deviation, rng.spawn(1)[0]) if len(bands) > 1 else None
-        self.overlap = len(self.band.kernel) - 1
-        self.responses: dict[int, Noise] = {}
+        self.kernel = np.ascontiguousarray(deviation * self.band.kernel, np.complex64)
+        self.overlap = 2 * (self.kernel.shape[1] - 1)
         self.start = 0
         self.noise = self.draw(self.overlap)
         self.kept = np.empty((0, self.band.width))
@@ -123,7 +123,7 @@ class _Strip:
     def draw(self, rows: int) -> Noise:
         """White noise, already transformed across the strip. Single precision is ample within a band."""
         # Box and Muller's method, which vectorises, takes half the time of standard_normal.
-        energy, turn = self.rng.random((2, rows, self.band.kernel.shape[1]), dtype=np.float32)
+        energy, turn = self.rng.random((2, rows, len(self.kernel)), dtype=np.float32)
         radius, angle = np.sqrt(-2 * np.log(1 - energy)), 2 * math.pi * turn
         noise = np.empty(radius.shape, np.complex64)
         noise.real, noise.imag = radius * np.cos(angle), radius * np.sin(angle)
@@ -131,21 +131,14 @@ class _Strip:
 
     def filtered(self, noise: Noise, start: int) -> Array:
         """The rows from ``start`` that ``noise`` determines; both in multiples of the ratio of lattices."""
-        size = fft.next_fast_len(len(noise))
-        if size not in self.responses:
-            response = self.deviation * fft.fft(self.band.kernel, size, axis=0)
-            self.responses[size] = response.astype(np.complex64)
-        spectrum = fft.fft(noise, size, axis=0)
-        spectrum *= self.responses[size]
-        modes = fft.ifft(spectrum, axis=0, overwrite_x=True)[self.overlap : len(noise)]
-        own = fft.irfft(modes, self.band.period, axis=1, norm="ortho")[:, : self.band.width]
-        if self.coarser is None:
-            return own.astype(float)
-        coarse = self.coarser.rows(start // _RATIO, (start + len(own)) // _RATIO + _NODES - 1)
-        if self.band.from_coarser is not None:
-            coarse = coarse @ self.band.from_coarser.T
-        rows = (_ROW_WEIGHTS @ sliding_window_view(coarse, _NODES, axis=0).swapaxes(1, 2)).reshape(own.shape)
-        rows += own
+        modes = np.empty((len(noise) - self.overlap, len(self.kernel)), np.complex64)
+        convolve_columns(noise, self.kernel, modes)
+        rows = fft.irfft(modes, self.band.period, axis=1, norm="ortho")[:, : self.band.width].astype(float)
+        if self.coarser is not None:
+            coarse = self.coarser.rows(start // _RATIO, (start + len(rows)) // _RATIO + NODES - 1)
+            if self.band.from_coarser is not None:
+                coarse = coarse @ self.band.from_coarser.T
+            add_refined(coarse, _ROW_WEIGHTS, rows)
         return rows
 
 
