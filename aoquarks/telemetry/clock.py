@@ -1,0 +1,233 @@
+"""Frame counters and timestamps: the frame rate, and where frames are missing."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from turbulence.memory import require_memory
+
+from .contents import Contents, load
+
+# No model looks this far back, so a longer pause would only cost time.
+LONGEST_GAP = 1000
+
+_PER_SECOND = {"time": 1.0, "time_ms": 1e3, "time_us": 1e6, "time_ns": 1e9}
+CLOCK_NAMES = {*_PER_SECOND, "counter", "microseconds"}
+_COUNTER = re.compile(
+    r"(frame|sample|iteration)s?(counter|count|number|num|no|nr|id|index)?s?|counter|index|fc"
+)
+_TIME = re.compile(
+    r"(?:(?:unix|elapsed)?time(?:stamp)?s?|t|ts|seconds|epoch)(?:in)?(s|sec|seconds|ms|us|ns)?"
+)
+
+
+def clock_name(title: str) -> str | None:
+    """Which of `CLOCK_NAMES` a column or an array is, going by its title."""
+    word = re.sub(r"[^a-z0-9]", "", re.sub("[µμ]", "u", title.lower()))
+    if word in ("useconds", "usec", "microseconds"):
+        return "microseconds"
+    if _COUNTER.fullmatch(word):
+        return "counter"
+    if match := _TIME.fullmatch(word):
+        return f"time_{match[1]}" if match[1] in ("ms", "us", "ns") else "time"
+    return None
+
+
+def looks_like_a_clock(column: np.ndarray) -> str | None:
+    """``"counter"`` or ``"time"`` if an untitled column climbs as no slope does."""
+    column = column[np.isfinite(column)]
+    steps = np.diff(column)
+    if len(steps) < 2 or column[-1] == column[0]:
+        return None
+    step = np.median(steps)
+    steady = step > 0 and np.mean(np.abs(steps - step) < 0.01 * step) > 0.6
+    climbing = np.mean(steps >= 0) > 0.98 and (column.min() > 1e8 or (len(steps) > 100 and step > 0))
+    if not (steady or climbing):
+        return None
+    return "counter" if np.all(column == np.round(column)) and column.max() < 1e9 or step == 1 else "time"
+
+
+@dataclass
+class Timeline:
+    """Stored rows laid out at a steady rate."""
+
+    rows: np.ndarray  # the stored row of each frame, or -1 for a missing frame
+    ticks: np.ndarray  # periods since the first frame; it jumps only over a shortened pause
+    frame_rate: float | None = None
+    first_time: float | None = None
+    first_count: float | None = None
+    count_step: float = 1.0
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+def find_clock(contents: Contents, name: str, length: int) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The timestamps in seconds and the frame counter that lie beside an array of ``length`` frames."""
+    found = {}
+    for role in CLOCK_NAMES:
+        titles = {key.rpartition("/")[2] for key in contents.arrays}
+        if key := contents.beside(
+            name, {title.lower() for title in titles if clock_name(title) == role}, length
+        ):
+            found[role] = load(contents.arrays[key], f"the array {key}").ravel()
+            units = str(contents.attrs.get(key, {}).get("units"))
+            if role == "time" and f"time_{units}" in _PER_SECOND:
+                found[f"time_{units}"] = found.pop(role)
+    role = next((role for role in _PER_SECOND if role in found), None)
+    if role is None:
+        return None, found.get("counter")
+    stamps = in_seconds(found[role]) if role == "time" else found[role] / _PER_SECOND[role]
+    return stamps + found.get("microseconds", 0) / 1e6, found.get("counter")
+
+
+def in_seconds(stamps: np.ndarray) -> np.ndarray:
+    """Timestamps of no stated unit. Unix times show theirs by their size; others are taken as seconds."""
+    if stamps.dtype.kind in "Mm":
+        return (stamps - stamps.dtype.type(0, "s")) / np.timedelta64(1, "s")
+    stamps = stamps.astype(float)
+    typical = np.median(stamps[np.isfinite(stamps)]) if np.isfinite(stamps).any() else 0.0
+    return stamps / next((unit for unit in _PER_SECOND.values() if 5e8 < typical / unit < 5e9), 1.0)
+
+
+def lay_out(length: int, stamps: np.ndarray | None = None, counter: np.ndarray | None = None) -> Timeline:
+    """Place ``length`` stored rows in time. A counter is exact, so it is trusted over timestamps."""
+    require_memory(64.0 * length, f"indexing {length:,} frames", "split the recording")
+    line = Timeline(rows=np.arange(0), ticks=np.arange(0))
+    stamps, counter = _usable(stamps), _usable(counter)
+    advance = np.ones(max(length - 1, 0), dtype=np.int64)
+    if counter is not None:
+        advance = _advance_of_counter(counter, line)
+    if stamps is not None:
+        steps = _mend_seconds(np.diff(stamps), line)
+        # A counter without a single gap may only number the rows.
+        if np.all(advance == 1):
+            advance, period = _advance_of_stamps(steps, line)
+        else:
+            period = _period(steps[advance == 1])
+        line.first_time = float(stamps[0])
+        if period > 0:
+            regular = (np.abs(steps - advance * period) < 3 * period) & (advance > 0)
+            whole = np.median(steps) > 0 and regular.any()
+            period = steps[regular].sum() / advance[regular].sum() if whole else period
+            line.frame_rate = float(f"{1 / period:.7g}")
+    _fill(line, advance, length)
+    return line
+
+
+def _usable(clock: np.ndarray | None) -> np.ndarray | None:
+    """The clock with its empty entries filled in, or None if it does not run."""
+    if clock is None:
+        return None
+    known = np.flatnonzero(np.isfinite(clock := clock.astype(float)))
+    if len(known) < 2 or np.ptp(clock[known]) == 0:
+        return None
+    if len(known) == len(clock):
+        return clock
+    rows, step = np.arange(len(clock)), np.median(np.diff(clock[known]) / np.diff(known))
+    return np.interp(rows, known, clock[known] - step * known) + step * rows
+
+
+def _advance_of_counter(counter: np.ndarray, line: Timeline) -> np.ndarray:
+    steps = np.diff(counter)
+    if not (steps > 0).any():
+        raise ValueError(
+            "the frame counter runs backwards; put the oldest frame first, or give gaps=False (--no-gaps)"
+        )
+    line.first_count, line.count_step = (
+        float(counter[0]),
+        float(np.quantile(steps[steps > 0], 0.25, method="lower")),
+    )
+    for bits in (8, 16, 31, 32):
+        wrapped = (steps < 0) & (steps + 2**bits > 0) & (steps + 2**bits <= 16 * line.count_step)
+        steps[wrapped & (np.abs(counter[:-1]) >= 2 ** (bits - 1) - 16 * line.count_step)] += 2**bits
+    advance = np.rint(np.minimum(steps / line.count_step, 1e12)).astype(np.int64)
+    if repeated := np.count_nonzero(steps == 0):
+        line.doubts.append(f"{repeated} frames repeat the counter of the one before, and were dropped")
+    advance[(steps > 0) & (advance == 0)] = 1
+    return _break_at(steps < 0, advance, line, "the frame counter")
+
+
+def _break_at(back: np.ndarray, advance: np.ndarray, line: Timeline, clock: str) -> np.ndarray:
+    if back.any():
+        line.doubts.append(
+            f"{clock} steps back {np.count_nonzero(back)} times, first after stored frame {np.argmax(back)}; "
+            "a missing frame marks each place"
+        )
+    return np.where(back, 2, advance)
+
+
+def _mend_seconds(steps: np.ndarray, line: Timeline) -> np.ndarray:
+    """Undo the steps of one second that come of reading seconds and their fraction at different moments."""
+    period = np.median(steps)
+    back = np.flatnonzero((steps >= -1) & (steps < -0.75))
+    if not 0 <= period < 0.1 or not len(back):
+        return steps
+    steps[back] += 1
+    ahead = np.flatnonzero((steps >= 1) & (steps < 1.25))
+    for place in back:
+        if len(ahead) and np.abs(ahead - place).min() * period <= 1.5:
+            nearest = np.abs(ahead - place).argmin()
+            steps[ahead[nearest]] -= 1
+            ahead = np.delete(ahead, nearest)
+    line.notes.append(
+        f"the timestamps step back one second {len(back)} times; those frames were kept in order"
+    )
+    return steps
+
+
+def _period(steps: np.ndarray) -> float:
+    usual = float(np.median(steps)) if len(steps) else 0.0
+    near = np.abs(steps - usual) < 0.5 * usual
+    if usual > 0 and near.mean() < 0.9 and len(steps) > 32:
+        # Rounded or jittery stamps are steady over many frames, and a run of dropped frames is not.
+        spans = sliding_window_view(steps, 16).sum(axis=1)
+        low, high = np.quantile(spans, [0.15, 0.85])
+        if high - low <= 1.5 * usual:
+            return float(spans[(spans >= low) & (spans <= high)].mean() / 16)
+    return float(steps[near].mean()) if near.any() else usual
+
+
+def _advance_of_stamps(steps: np.ndarray, line: Timeline) -> tuple[np.ndarray, float]:
+    if np.median(steps) < 0:
+        raise ValueError(
+            "the timestamps run backwards; put the oldest frame first, or give gaps=False (--no-gaps)"
+        )
+    period = _period(steps)
+    if period == 0:
+        line.doubts.append(
+            "the timestamps are too coarse to show dropped frames, and the frame rate is rough"
+        )
+        return np.ones(len(steps), dtype=np.int64), float(steps.clip(0).mean())
+    back = steps < -period
+    lateness = np.concatenate([[0], np.cumsum(np.where(back, 0, steps / period - 1))])
+    # A stamp that is merely late is followed by ones that catch up. After a dropped frame all stay late.
+    lasting = sliding_window_view(np.pad(lateness, (0, 7), mode="edge"), 8).min(axis=1)
+    missed = np.rint(np.diff(lasting).clip(0, 1e12)).astype(np.int64)
+    missed[steps < 1.25 * period] = 0
+    return _break_at(back, 1 + missed, line, "the time"), period
+
+
+def _fill(line: Timeline, advance: np.ndarray, length: int) -> None:
+    kept = np.minimum(advance, LONGEST_GAP + 1)
+    places = np.concatenate([[0], np.cumsum(kept)])
+    total = int(places[-1]) + 1
+    if total > 10 * length + 10 * LONGEST_GAP:
+        raise ValueError(
+            f"the counter or timestamps spread {length:,} frames over {total:,}; if they are not a "
+            "steady clock, give gaps=False (--no-gaps)"
+        )
+    line.rows = np.full(total, -1)
+    line.rows[places[::-1]] = np.arange(length)[::-1]
+    skipped = np.zeros(total, dtype=np.int64)
+    skipped[places[1:][advance > kept]] = (advance - kept)[advance > kept]
+    line.ticks = np.arange(total) + np.cumsum(skipped)
+    if gaps := np.count_nonzero(advance > 1):
+        missing = np.count_nonzero(line.rows < 0)
+        told = line.doubts if missing > 0.1 * total else line.notes
+        told.append(f"the clock shows {gaps} gaps, filled with {missing} missing frames")
+    if skipped.any():
+        line.notes.append(
+            f"{np.count_nonzero(skipped)} long pauses were shortened to {LONGEST_GAP} missing frames"
+        )

@@ -1,0 +1,111 @@
+"""What every reader returns: the arrays of a file, unread, and what the file says about them."""
+
+import shutil
+import tempfile
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from turbulence.memory import require_memory
+
+# Anything with a shape and a dtype that gives its values when indexed with a tuple of slices.
+StoredArray = Any
+
+_SPARE_DISK = 200e6
+
+
+class TelemetryWarning(UserWarning):
+    """A file was read, but something in it, or in the way that it was read, deserves a look."""
+
+
+class UnreadableError(ValueError):
+    """A reader's own refusal, which already gives the cause and the remedy."""
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """The part that one mirror plays in closed-loop slopes, as far as it is known."""
+
+    commands: StoredArray | None = None
+    interaction_matrix: StoredArray | None = None
+    delay: float | None = None
+    counter: np.ndarray | None = None
+
+
+@dataclass
+class Contents:
+    """The numeric arrays of one file, named like paths (``"group/name"``).
+
+    ``candidates`` names the arrays that hold frames, and ``layout`` their layout, where the format
+    settles them. ``attrs`` and ``feedback`` are keyed by array name.
+    """
+
+    arrays: dict[str, StoredArray]
+    format: str = ""
+    path: Path = Path()
+    candidates: list[str] = field(default_factory=list)
+    layout: str = ""
+    attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    feedback: dict[str, list[Feedback]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def find(self, name: str) -> str | None:
+        """The full name of the array that ``name`` picks out, whatever its case or group."""
+        if name in self.arrays:
+            return name
+        wanted = name.strip("/").lower()
+        matches = [key for key in self.arrays if wanted in (key.lower(), leaf(key))]
+        return matches[0] if len(matches) == 1 else None
+
+    def named(self, name: str) -> str:
+        """As `find`, but a name that picks nothing is an error."""
+        found = self.find(name)
+        if found is None:
+            raise ValueError(f"{self.path} has no array {name!r}; choose from {self.listing(self.arrays)}")
+        return found
+
+    def beside(self, name: str, leaves: Collection[str], length: int | None = None) -> str | None:
+        """The nearest array to ``name`` that is called one of ``leaves`` and has ``length`` values."""
+        for group in (name, name.rpartition("/")[0], ""):
+            for key, array in self.arrays.items():
+                fits = length is None or max(array.shape, default=1) == np.prod(array.shape) == length
+                if key != name and key.rpartition("/")[0] == group and leaf(key) in leaves and fits:
+                    return key
+        return None
+
+    def listing(self, names: Iterable[str]) -> str:
+        shown = [f"{name} {tuple(self.arrays[name].shape)}" for name in names]
+        return ", ".join(shown[:12]) + (", ..." if len(shown) > 12 else "")
+
+
+def leaf(name: str) -> str:
+    return name.rpartition("/")[2].lower()
+
+
+def load(array: StoredArray, what: str) -> np.ndarray:
+    """Read a small array whole."""
+    require_memory(16.0 * np.prod(array.shape, dtype=float), what, "check that it is the right array")
+    return np.array(array[(slice(None),) * len(array.shape)])
+
+
+def require_disk(n_bytes: float, job: str) -> None:
+    """Refuse a temporary file that would fill the disk."""
+    folder = tempfile.gettempdir()
+    free = shutil.disk_usage(folder).free
+    if n_bytes + _SPARE_DISK > free:
+        raise UnreadableError(
+            f"{job} needs {(n_bytes + _SPARE_DISK) / 1e9:,.1f} GB in {folder}, which has {free / 1e9:,.1f} "
+            "GB free; set TMPDIR to a folder with more room"
+        )
+
+
+def spool(source: IO[bytes] | Any, target: IO[bytes], job: str) -> None:
+    """Unpack a stream into a temporary file, which can then be mapped."""
+    while block := source.read(1 << 22):
+        require_disk(len(block), job)
+        target.write(block)
+    target.flush()

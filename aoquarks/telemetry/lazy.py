@@ -1,0 +1,119 @@
+"""Arrays that are read a slice of time at a time, so that a file of any length takes the same memory."""
+
+import math
+import mmap
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from turbulence.memory import require_memory
+
+from ..models.frames import spans
+from .contents import StoredArray
+
+BLOCK_VALUES = 1_000_000
+
+Reader = Callable[[int, int], np.ndarray]
+"""Gives frames ``start:stop``, time first."""
+
+
+def blocks(length: int, size: int) -> Iterator[tuple[int, int]]:
+    """Cut ``length`` frames of ``size`` values into pieces that are cheap to hold."""
+    return spans(0, length, max(1, BLOCK_VALUES // max(size, 1)))
+
+
+def release(array: Any) -> None:
+    """Hand back the pages of a read-only map, which otherwise count as this process's memory."""
+    while array is not None and not isinstance(array, mmap.mmap):
+        array = getattr(array, "base", None)
+    if array is not None and hasattr(mmap, "MADV_DONTNEED") and memoryview(array).readonly:
+        array.madvise(mmap.MADV_DONTNEED)
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """A stored array, seen as one flat row of values per frame."""
+
+    array: StoredArray
+    time_axis: int
+    name: str | Path
+    columns: slice | None = None
+
+    def __len__(self) -> int:
+        return self.array.shape[self.time_axis]
+
+    @property
+    def frame(self) -> tuple[int, ...]:
+        shape = tuple(size for axis, size in enumerate(self.array.shape) if axis != self.time_axis)
+        return shape if self.columns is None else (len(range(math.prod(shape))[self.columns]),)
+
+    @property
+    def dtype(self) -> np.dtype:
+        stored = np.dtype(self.array.dtype)
+        return np.dtype(np.float32 if stored.kind == "f" and stored.itemsize <= 4 else np.float64)
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """These stored rows as a new (rows, values) array. Row -1 is a missing frame."""
+        present = rows[rows >= 0]
+        if not len(present):
+            return np.full((len(rows), math.prod(self.frame)), np.nan, self.dtype)
+        first, stop = int(present.min()), int(present.max()) + 1
+        key = tuple(
+            slice(first, stop) if axis == self.time_axis else slice(None)
+            for axis in range(len(self.array.shape))
+        )
+        try:
+            stored = np.moveaxis(np.asarray(self.array[key]), self.time_axis, 0)
+        except (MemoryError, PermissionError):
+            raise
+        except Exception as error:  # each library has its own ways of failing on a damaged chunk
+            raise ValueError(
+                f"{self.name} cannot be read at frames {first} to {stop} ({error}); copy or save it again"
+            ) from error
+        values = np.array(stored, self.dtype, order="C").reshape(stop - first, -1)[
+            :, self.columns or slice(None)
+        ]
+        release(self.array)
+        if len(present) < len(rows) or (np.diff(rows) != 1).any():
+            values = values[np.maximum(rows - first, 0)]
+            values[rows < 0] = np.nan
+        return values
+
+
+class _OnDemand(BackendArray):
+    def __init__(self, read: Reader, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self._read, self.shape, self.dtype, self._token = read, shape, dtype, uuid.uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        return self._token
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_OnDemand":
+        return self
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._get)
+
+    def _get(self, key: tuple[Any, ...]) -> np.ndarray:
+        if not isinstance(key[0], slice):
+            frame = range(self.shape[0])[key[0]]
+            return np.asarray(self._get((slice(frame, frame + 1), *key[1:]))[0])
+        frames, within = range(self.shape[0])[key[0]], (slice(None), *key[1:])
+        shape = (len(frames), *np.broadcast_to(0, (1, *self.shape[1:]))[within].shape[1:])
+        require_memory(
+            math.prod(shape) * self.dtype.itemsize, f"loading {len(frames):,} frames", "take a slice"
+        )
+        values = np.empty(shape, self.dtype)
+        for start, stop in blocks(len(frames), frames.step * math.prod(self.shape[1:])):
+            values[start:stop] = self._read(frames[start], frames[stop - 1] + 1)[:: frames.step][within]
+        return values
+
+
+def on_demand(read: Reader, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """Data for a DataArray that calls ``read`` only for the frames that are asked for."""
+    return indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_OnDemand(read, shape, dtype)))
