@@ -237,11 +237,11 @@ def _open_loop(
 
 def _servo(controller: Any, mirror: DeformableMirror, delay: float) -> tuple[Servo, bool]:
     """A tuned controller's loop, and whether its poles are stable: a short run can hide a slow divergence."""
-    reconstructor = mirror._modes.reconstructor(controller.regularization)
+    modes = mirror._reconstructors.modes(controller.regularization)
+    reconstructor = modes.matrix
     if isinstance(controller, Integrator):
         law = integrator_law(reconstructor, controller.gain, controller.leak)
-        highest = controller.gain * mirror._modes.shares(controller.regularization).max()
-        stable = integrator_is_stable(highest, controller.leak, delay)
+        stable = integrator_is_stable(controller.gain * modes.shares.max(), controller.leak, delay)
     else:
         law, stable = pseudo_open_loop_law(reconstructor, forecaster(controller.predictor, mirror._lit)), True
     return Servo(law, mirror._interaction, delay), stable

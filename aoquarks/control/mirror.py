@@ -1,5 +1,6 @@
 """A deformable mirror with Gaussian influence functions on a sensor's Fried grid."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
@@ -7,15 +8,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 from scipy import linalg
-from scipy.spatial.distance import cdist
 
 from turbulence import ShackHartmann
 from turbulence.checks import number
 from turbulence.memory import require_memory
+from turbulence.sensor import edge_weights
 
-from .reconstructor import Array, Modes
+from .reconstructor import Array, Kolmogorov, Reconstructors
 
-_POINTS_AT_ONCE = 2**20
+_POINTS_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class DeformableMirror:
         vars(self).update(coupling=number("coupling", self.coupling, 0.01, 0.6))
         actuators = int(self._active.sum())
         require_memory(
-            8.0 * actuators * (10 * actuators + 8 * sensor.lenslets**2),
+            64.0 * (self._lit.sum() ** 2 + actuators**2) + 200.0 * sensor.phase_points**2,
             f"a mirror of {actuators:,} actuators",
             "use fewer lenslets",
         )
@@ -74,10 +75,11 @@ class DeformableMirror:
     def reconstructor(self, regularization: float) -> Array:
         """The commands that copy a wavefront from its slopes, as (actuator, axis, y, x). Zero where unlit.
 
-        It is the minimum-variance estimate under Kolmogorov turbulence, with ``regularization`` for the
-        noise variance over the slope variance. It gives no piston, and damps waffle before any other shape.
+        It is least squares weighted by the statistics of Kolmogorov turbulence and of its aliasing, with
+        ``regularization`` for the noise variance over the slope variance. It damps waffle and gives no
+        piston.
         """
-        lit = self._modes.reconstructor(number("regularization", regularization, 0))
+        lit = self._reconstructors.modes(number("regularization", regularization, 0)).matrix
         matrix = np.zeros((len(lit), *self._lit.shape))
         matrix[:, self._lit] = lit
         return matrix
@@ -92,26 +94,41 @@ class DeformableMirror:
         return self._profiles @ grid @ self._profiles.T
 
     def best_commands(self, phase: ArrayLike) -> Array:
-        """The commands (..., actuator) whose phase is nearest to ``phase`` over the pupil, piston aside."""
+        """The commands (..., actuator) with no piston that come nearest to ``phase`` over the pupil."""
         phase = np.asarray(phase, dtype=float)
         if phase.shape[-2:] != self._pupil.shape:
             side = len(self._pupil)
             raise ValueError(f"this mirror needs a phase of shape (..., {side}, {side}); got {phase.shape}")
         return self._overlaps(phase) @ self._inverse_gram
 
+    def _weights(self, phase: Array) -> Array:
+        """The weights under which the sum of another phase is its covariance with this one over the pupil."""
+        inside, points = np.where(self._pupil, phase, 0.0), self._pupil.sum()
+        inside -= self._pupil * (inside.sum(axis=(-2, -1), keepdims=True) / points)
+        return inside / points
+
     def _overlaps(self, phase: Array) -> Array:
         """The covariance over the pupil of ``phase`` with each influence function."""
-        inside = np.where(self._pupil, phase, 0.0)
-        points = self._pupil.sum()
-        inside -= self._pupil * (inside.sum(axis=(-2, -1), keepdims=True) / points)
-        return (self._profiles.T @ inside @ self._profiles)[..., self._active] / points
+        return (self._profiles.T @ self._weights(phase) @ self._profiles)[..., self._active]
 
-    def _pokes(self) -> list[Array]:
-        """Unit commands, in batches whose phases are small."""
-        identity = np.eye(self._active.sum())
-        return np.array_split(
-            identity, min(len(identity), 1 + len(identity) * self._pupil.size // _POINTS_AT_ONCE)
-        )
+    def _batches(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.array_split(rows, min(len(rows), 1 + len(rows) * self._pupil.size // _POINTS_AT_ONCE))
+
+    def _influences(self) -> Iterator[Array]:
+        """The influence functions, a few at a time."""
+        return map(self.phase, self._batches(np.eye(self._active.sum())))
+
+    def _slope_weights(self) -> Iterator[Array]:
+        """The weights under which the sum of the phase is each lit slope, a few at a time."""
+        sensor, side = self.sensor, self.sensor.points_per_lenslet
+        edge, difference = lines = np.zeros((2, sensor.lenslets, sensor.phase_points))
+        for lenslet in range(sensor.lenslets):
+            start = lenslet * side
+            edge[lenslet, start : start + side + 1] = edge_weights(sensor)
+            difference[lenslet, [start, start + side]] = -1, 1
+        for batch in self._batches(np.argwhere(self._lit)):
+            axis, y, x = batch.T
+            yield lines[axis, y][:, :, None] * lines[1 - axis, x][:, None, :]
 
     @cached_property
     def _lit(self) -> NDArray[np.bool_]:
@@ -141,24 +158,31 @@ class DeformableMirror:
 
     @cached_property
     def _interaction(self) -> Array:
-        rows = [self.sensor.slopes(self.phase(pokes))[:, self._lit] for pokes in self._pokes()]
+        rows = [self.sensor.slopes(phases)[:, self._lit] for phases in self._influences()]
         return np.ascontiguousarray(np.concatenate(rows).T)
 
     @cached_property
     def _gram(self) -> Array:
         """``c @ gram @ c`` is the variance of the mirror's phase over the pupil."""
-        return np.concatenate([self._overlaps(self.phase(pokes)) for pokes in self._pokes()])
+        return np.concatenate([self._overlaps(phases) for phases in self._influences()])
 
     @cached_property
     def _inverse_gram(self) -> Array:
-        return linalg.pinvh(self._gram, rtol=1e-12)
+        """The inverse among the commands that have no piston."""
+        pistons = (self._profiles.T @ self._pupil @ self._profiles)[self._active]
+        basis = linalg.null_space(pistons[None])
+        return basis @ linalg.pinvh(basis.T @ self._gram @ basis, rtol=1e-12) @ basis.T
 
     @cached_property
-    def _modes(self) -> Modes:
-        places = np.argwhere(self._active)
-        distances = cdist(places, places)
-        influence = np.where(distances < 12, self.coupling ** np.minimum(distances, 12) ** 2, 0.0)
-        return Modes.of(self._interaction, distances, influence)
+    def _reconstructors(self) -> Reconstructors:
+        covariance_with = Kolmogorov(len(self._pupil)).covariance_with
+        slopes, cross = [], []
+        for maps in map(covariance_with, self._slope_weights()):
+            slopes.append(self.sensor.slopes(maps)[:, self._lit])
+            cross.append(self.best_commands(maps))
+        half = [self.best_commands(covariance_with(self._weights(phases))) for phases in self._influences()]
+        commands = self._inverse_gram @ np.concatenate(half)
+        return Reconstructors(self._interaction, np.concatenate(slopes), np.concatenate(cross), commands)
 
 
 def _corners(cells: NDArray[np.bool_]) -> NDArray[np.bool_]:

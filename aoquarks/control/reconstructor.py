@@ -1,54 +1,74 @@
-"""From slopes to commands: the minimum-variance estimate under a Kolmogorov prior.
+"""From slopes to commands: regularised least squares, weighted by Kolmogorov statistics.
 
-With D the interaction matrix and C the prior covariance of the commands, ``R = C Dᵀ (D C Dᵀ + α I)⁻¹``. The
-prior has no piston, so no command has any. Waffle is rare in turbulence and nearly unseen by the sensor, so
-it is the first mode that α damps.
+Slopes are ``D c + aliasing + noise``, where ``c`` are the commands that fit the phase best and the aliasing
+is the slopes of the fitting error. With C and N the covariances of ``c`` and of the aliasing, and α the noise
+variance, ``R = C Dᵀ (D C Dᵀ + N + α I)⁻¹``. That is the minimum-variance estimate but for the small
+correlation of the aliasing with ``c``; leaving it out keeps the eigenvalues of R D real and from 0 to 1.
+
+C has no piston, so no command has any. Waffle is rare in turbulence and hardly seen, so it is damped most.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 Array = NDArray[np.float64]
 
-# A mode whose slopes have less than this share of the best-seen mode's variance is rounding error.
-_UNSEEN = 1e-12
+# Relative to the largest, variances below this are rounding error.
+_ROUNDING = 1e-12
+# Some patterns of slopes have no aliasing, and with no noise either they would get an infinite weight.
+_LEAST_NOISE = 1e-8
 
 
-@dataclass(frozen=True, eq=False)
-class Modes:
-    """The basis in which the loop falls apart into scalar loops, whatever the regularisation."""
+class Kolmogorov:
+    """The covariance of turbulence on a square grid, up to a factor, for weights that add to zero."""
+
+    def __init__(self, points: int) -> None:
+        size = fft.next_fast_len(2 * points - 1, real=True)
+        lags = np.minimum(np.arange(size), size - np.arange(size))
+        self.points, self.shape = points, (size, size)
+        self.spectrum = fft.rfft2(-(np.hypot(lags, lags[:, None]) ** (5 / 3))).real
+
+    def covariance_with(self, weights: Array) -> Array:
+        """The covariance of the phase at each point with its sum under ``weights`` (..., y, x)."""
+        full = fft.irfft2(fft.rfft2(weights, self.shape) * self.spectrum, self.shape)
+        return full[..., : self.points, : self.points]
+
+
+class Modes(NamedTuple):
+    """One reconstructor, in the basis in which the loop falls apart into scalar loops."""
 
     commands: Array
-    """(actuators, modes). A mode's commands give exactly its `slopes`."""
-    slopes: Array
-    """(lit slopes, modes), orthonormal."""
-    variances: Array
-    """The prior variance of each mode's slopes, over the mean prior variance of a slope."""
+    """(actuators, modes)."""
+    readout: Array
+    """(modes, lit slopes): R is ``commands @ readout``."""
+    shares: Array
+    """How much of each mode R gives back: the eigenvalues of R D."""
 
-    @classmethod
-    def of(cls, interaction: Array, distances: Array, influence: Array) -> Self:
-        """From D, the distances between actuators, and each one's phase at each of the others."""
-        structure = distances ** (5 / 3)
-        structure -= structure.mean(axis=0)
-        structure -= structure.mean(axis=1, keepdims=True)
-        variances, shapes = np.linalg.eigh(-structure / 2)
-        # The smallest eigenvalue is piston's zero.
-        root = np.linalg.solve(influence, shapes[:, 1:] * np.sqrt(variances[1:]))
-        left, singular, right = np.linalg.svd(interaction @ root, full_matrices=False)
-        seen = singular**2 > _UNSEEN * singular[0] ** 2
-        return cls(
-            root @ right[seen].T / singular[seen],
-            np.ascontiguousarray(left[:, seen]),
-            singular[seen] ** 2 * len(interaction) / np.sum(singular**2),
-        )
+    @property
+    def matrix(self) -> Array:
+        return self.commands @ self.readout
 
-    def shares(self, regularization: float) -> Array:
-        """How much of each mode the reconstructor lets through: the eigenvalues of R D."""
-        return self.variances / (self.variances + regularization)
 
-    def reconstructor(self, regularization: float) -> Array:
-        """R, as (actuators, lit slopes)."""
-        return (self.commands * self.shares(regularization)) @ self.slopes.T
+class Reconstructors:
+    """R for any α, from D and the covariances slopes by slopes, slopes by commands, commands by commands."""
+
+    def __init__(self, interaction: Array, slopes: Array, cross: Array, commands: Array) -> None:
+        unit = np.trace(slopes) / len(slopes)
+        shared = (cross - interaction @ commands / 2) @ interaction.T
+        aliasing, self.patterns = np.linalg.eigh((slopes - shared - shared.T) / unit)
+        self.aliasing = np.maximum(aliasing, 0)
+        variances, shapes = np.linalg.eigh(commands / unit)
+        kept = variances > _ROUNDING * variances[-1]
+        self.root = shapes[:, kept] * np.sqrt(variances[kept])
+        self.seen = self.patterns.T @ interaction @ self.root
+
+    def modes(self, regularization: float) -> Modes:
+        """For an α of ``regularization`` times the variance of a slope."""
+        weighted = self.seen.T / (self.aliasing + max(regularization, _LEAST_NOISE))
+        signal_to_noise, rotation = np.linalg.eigh(weighted @ self.seen)
+        signal_to_noise = np.maximum(signal_to_noise, 0)
+        readout = (rotation / (1 + signal_to_noise)).T @ weighted @ self.patterns.T
+        return Modes(self.root @ rotation, readout, signal_to_noise / (1 + signal_to_noise))

@@ -1,13 +1,15 @@
 """Choosing a controller's free settings for the least residual phase on a run of its own.
 
 In the reconstructor's modes the loop is a set of scalar filters, so a candidate costs one pass of those and
-one matrix product. The result is what the full loop would give on the same frames.
+a few matrix products. The result is what the full loop would give on the same frames.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import asdict
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -20,30 +22,31 @@ from .reconstructor import Array
 # For each setting: the bounds of the search, and the values from whose best combination it starts.
 _BOUNDS = {"gain": (1e-4, 10.0), "leak": (1e-6, 1.0), "regularization": (1e-7, 1e4)}
 _STARTS = {
-    "gain": (1e-3, 0.03, 0.15, 0.4, 0.7),
+    "regularization": (1e-3, 0.03, 1.0),
+    "gain": (1e-3, 0.03, 0.2, 0.5),
     "leak": (1e-3, 0.01, 0.1),
-    "regularization": (1e-3, 0.01, 0.1, 1.0),
 }
 
 
 @njit(cache=True, nogil=True)
-def _applied(slopes: Array, gains: Array, keep: float, feedback: float, delay: float) -> Array:
-    """The mirror's modes under ``c(k) = keep · c(k − 1) − gains · (slopes(k) + feedback · c(k − delay))``."""
-    frames, modes = slopes.shape
+def _applied(measured: Array, gain: float, keep: float, shares: Array, delay: float) -> Array:
+    """The mirror's modes under ``c(k) = keep · c(k − 1) − gain · (measured(k) + shares · c(k − delay))``."""
+    frames, modes = measured.shape
     whole = int(delay)
     fraction = delay - whole
-    commands, applied = np.zeros((frames + whole + 1, modes)), np.empty((frames, modes))
+    commands, applied = np.zeros((frames + whole + 1, modes)), np.empty_like(measured)
     for k in range(frames):
+        older, newer, last, new = commands[k], commands[k + 1], commands[k + whole], commands[k + whole + 1]
         for m in range(modes):
-            applied[k, m] = (1 - fraction) * commands[k + 1, m] + fraction * commands[k, m]
-            seen = slopes[k, m] + feedback * applied[k, m]
-            commands[k + whole + 1, m] = keep * commands[k + whole, m] - gains[m] * seen
+            shape = (1 - fraction) * newer[m] + fraction * older[m]
+            applied[k, m] = shape
+            new[m] = keep * last[m] - gain * (measured[k, m] + shares[m] * shape)
     return applied
 
 
 def free_settings(controller: Controller) -> list[str]:
     """The names of the settings that are left to be tuned."""
-    return [name for name in _BOUNDS if getattr(controller, name, 0) is None]
+    return [name for name in _STARTS if getattr(controller, name, 0) is None]
 
 
 class Tuner:
@@ -57,42 +60,48 @@ class Tuner:
         self.slopes, best = (np.concatenate(column) for column in zip(*parts, strict=True))
         variances, shapes = np.linalg.eigh(mirror._gram)
         # In these coordinates the squared length of a command is its phase variance over the pupil.
-        root = shapes * np.sqrt(np.maximum(variances, 0))
-        self.target, self.mode_shapes = best[settle:] @ root, mirror._modes.commands.T @ root
+        self.root = shapes * np.sqrt(np.maximum(variances, 0))
+        self.target = _single(best[settle:] @ self.root)
 
-    def excess(self, applied: Array) -> float:
-        """The mean phase variance above the fitting floor, in rad²."""
-        error = applied[self.settle :] @ self.mode_shapes
-        error += self.target
-        return float(np.vdot(error, error)) / len(error)
+    def cost(self, controller: Controller) -> Callable[..., float]:
+        """The mean phase variance above the fitting floor, in rad², as a function of the settings."""
+        closed, slopes = isinstance(controller, Integrator), self.slopes
+        if isinstance(controller, PseudoOpenLoop):
+            slopes = np.array(list(map(forecaster(controller.predictor, self.mirror._lit), slopes)))
+        slopes = _single(slopes)
+
+        @lru_cache(maxsize=1)
+        def in_modes(regularization: float) -> tuple[Array, Array, Array]:
+            modes = self.mirror._reconstructors.modes(regularization)
+            shapes = _single(modes.commands.T @ self.root)
+            return slopes @ _single(modes.readout.T), modes.shares * closed, shapes
+
+        # With the default gain and leak, and no feedback, the integrator's equation is the open loop's.
+        def excess(regularization: float, gain: float = 1.0, leak: float = 1.0) -> float:
+            measured, shares, shapes = in_modes(regularization)
+            if not integrator_is_stable(gain * shares.max(), leak, self.delay):
+                return math.inf
+            error = _applied(measured, gain, 1 - leak, shares, self.delay)[self.settle :] @ shapes
+            error += self.target
+            return float(np.einsum("km,km->k", error, error).mean(dtype=float))
+
+        return excess
 
     def tuned(self, controller: Controller) -> Controller:
         """``controller`` with a value for every setting."""
-        free, modes = free_settings(controller), self.mirror._modes
+        free = free_settings(controller)
         if not free:
             return controller
-        if isinstance(controller, Integrator):
-            measured = self.slopes @ modes.slopes
-
-            def integrator_cost(gain: float, leak: float, regularization: float) -> float:
-                gains = gain * modes.shares(regularization)
-                if not integrator_is_stable(gains.max(), leak, self.delay):
-                    return math.inf
-                return self.excess(_applied(measured, gains, 1 - leak, 1.0, self.delay))
-
-            given = {name: value for name, value in asdict(controller).items() if name not in free}
-            return Integrator(**given, **_minimise(lambda **trial: integrator_cost(**given, **trial), free))
-
-        forecast = forecaster(controller.predictor, self.mirror._lit)
-        predicted = np.array([forecast(frame) for frame in self.slopes]) @ modes.slopes
-
-        def cost(regularization: float) -> float:
-            return self.excess(_applied(predicted, modes.shares(regularization), 0.0, 0.0, self.delay))
-
-        return PseudoOpenLoop(controller.predictor, **_minimise(cost, free))
+        given = {name: getattr(controller, name) for name in _STARTS if hasattr(controller, name)}
+        return replace(controller, **_minimise(partial(self.cost(controller), **given), free))
 
 
-def _minimise(cost: Callable[..., float], names: list[str]) -> dict[str, float]:
+def _single(values: Array) -> np.ndarray:
+    """Single precision, which is ample for ranking candidates and halves the products' cost."""
+    return values.astype(np.float32)
+
+
+def _minimise(cost: Callable[..., float], names: list[str]) -> dict[str, Any]:
     """The best of a coarse grid, refined by Nelder and Mead's method on logarithmic scales."""
 
     def settings(point: Array) -> dict[str, float]:
