@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,7 @@ _IDLE_SECONDS = 60  # after which a worker leaves, so that none outlives a kille
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60
 
-Outcomes = Iterator[tuple[str, Any]]
+Outcomes = Generator[tuple[str, Any], None, None]
 
 
 def _ignore(done: int, total: int) -> None:

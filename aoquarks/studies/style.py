@@ -47,7 +47,7 @@ _LOOK: Any = {
 def method_style(method: str) -> dict[str, Any]:
     """The ``color``, ``marker``, ``linestyle`` and ``label`` of a method, as keywords for ``Axes.plot``.
 
-    Beside the methods there are ``"best"``, for the best possible value, and ``"paper"``, for a published one.
+    ``"best"`` stands for the best possible value, and ``"paper"`` for a published one.
     """
     if method not in _STYLES:
         raise ValueError(f"there is no style for {method!r}; the methods are {', '.join(_STYLES)}")

@@ -1,0 +1,151 @@
+"""The settings of a sweep, checked and laid out as simulated runs with the fits to make on each."""
+
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+import turbulence as tb
+from turbulence.attributes import attributes_from_setup
+from turbulence.checks import count
+from turbulence.config import settings_from_tables
+
+from .methods import DEFAULTS, READS, Recipe, Setup, check_name
+
+_SENSOR = [field.name for field in fields(tb.ShackHartmann)]
+_ATMOSPHERE = ["r0", "seeing", "wavelength", "outer_scale", "wind_speed", "wind_direction", "boiling_time"]
+_LENGTHS = {"frames": 5000, "validation_frames": 5000}
+_MOST_CELLS = 1_000_000
+
+Point = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Run:
+    """One realisation of one simulated scene, with all the fits that share its frames."""
+
+    setup: Setup
+    frames: int
+    validation_frames: int
+    seeds: tuple[int, int]
+    recipes: tuple[Recipe, ...]
+    limits: tuple[tuple[int, float], ...]
+    """The orders and horizons whose best VAF is wanted."""
+
+    @property
+    def key(self) -> str:
+        """Changes with anything that the results depend on."""
+        rest = [getattr(self, field.name) for field in fields(self)[1:]]
+        text = repr([version("aoquarks"), describe(self.setup), *rest])
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def describe(setup: Setup) -> str:
+    """The attributes that `turbulence.setup_from_attributes` takes, as JSON."""
+    return json.dumps(attributes_from_setup(*setup), default=np.ndarray.tolist)
+
+
+def table_from(atmosphere: tb.Atmosphere | None, sensor: tb.ShackHartmann | None) -> dict[str, Any]:
+    """The two as the tables of a TOML file, which a point of the grid can then change."""
+    if not isinstance(atmosphere, tb.Atmosphere | None) or not isinstance(sensor, tb.ShackHartmann | None):
+        raise ValueError(
+            "give one Atmosphere and one ShackHartmann; to vary a setting, list its values by name"
+        )
+    table: dict[str, Any] = {}
+    if sensor is not None:
+        table["sensor"] = {name: getattr(sensor, name) for name in _SENSOR}
+    if atmosphere is not None:
+        layers = [asdict(layer) for layer in atmosphere.layers]
+        table["atmosphere"] = {"layers": layers, "wavelength": atmosphere.wavelength}
+    return table
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _axis(name: str, given: Any) -> list[Any]:
+    values = [_plain(value) for value in (given.values if hasattr(given, "dims") else given)]
+    if name in ("snr_db", "boiling_time"):
+        values = [math.inf if value is None else value for value in values]
+    words, numbers = (all(isinstance(value, kind) for value in values) for kind in (str, int | float))
+    if not values or not (words or numbers):
+        raise ValueError(f"{name} must be one value, or a list of numbers or of words; got {given!r}")
+    if len(set(values)) < len(values):
+        raise ValueError(f"{name} lists a value twice; got {values}")
+    return values
+
+
+def _points(axes: Mapping[str, Sequence[Any]]) -> Iterator[Point]:
+    return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
+
+
+class Grid:
+    """``settings`` on top of ``base``, a table as in a TOML file. Each list among them is an axis."""
+
+    def __init__(
+        self, settings: Mapping[str, Any], base: Mapping[str, Any], realisations: int, seed: int
+    ) -> None:
+        if "method" in settings:
+            raise ValueError("write model, not method: xarray's sel(method=...) cannot select a dimension")
+        for name in settings:
+            check_name("setting", name, [*_SENSOR, *_ATMOSPHERE, *_LENGTHS, *DEFAULTS])
+        self.seed, realisations = count("seed", seed, 0, 2**63 - 1), count("realisations", realisations)
+        self.axes = {k: _axis(k, v) for k, v in settings.items() if np.iterable(v) and not isinstance(v, str)}
+        self.fixed = {name: _plain(value) for name, value in settings.items() if name not in self.axes}
+        if (cells := realisations * math.prod(map(len, self.axes.values()))) > _MOST_CELLS:
+            raise ValueError(f"the sweep has {cells:,} cells, and {_MOST_CELLS:,} is the most; split it")
+        self.scene_axes = {name: values for name, values in self.axes.items() if name not in DEFAULTS}
+        self.model_axes = {name: values for name, values in self.axes.items() if name in DEFAULTS}
+
+        model = {name: value for name, value in self.fixed.items() if name in DEFAULTS}
+        points = [DEFAULTS | model | point for point in _points(self.model_axes)]
+        self.recipes = [Recipe.of(**point) for point in points]
+        self.limits = [(point["order"], point["horizon"]) for point in points]
+        self.read = {name for recipe in self.recipes for name, _ in recipe.items} | {"order"}
+        for name in (settings.keys() & DEFAULTS.keys()) - self.read:
+            readers = ", ".join(method for method, names in READS.items() if name in names)
+            raise ValueError(f"no model of this sweep reads {name}; drop it, or add one of: {readers}")
+
+        # A realisation has the same seeds at every point, so that differences along an axis are paired.
+        self.seeds = np.array(
+            [np.random.SeedSequence([self.seed, k]).generate_state(2) for k in range(realisations)]
+        )
+        # Fits of one order are kept together, since a Training holds the engine of its last order only.
+        distinct = sorted(dict.fromkeys(self.recipes), key=lambda r: (r["center"], r["horizon"], r["order"]))
+        work = tuple(distinct), tuple(dict.fromkeys(self.limits))
+        self.runs = [
+            [Run(*scene, (int(first), int(second)), *work) for first, second in self.seeds]
+            for scene in (_scene(base, self.fixed | point) for point in _points(self.scene_axes))
+        ]
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """Every setting that is the same in all the cells."""
+        scenes = [
+            attributes_from_setup(*run.setup) | {name: getattr(run, name) for name in _LENGTHS}
+            for run, *_ in self.runs
+        ]
+        same = {k: v for k, v in scenes[0].items() if all(np.array_equal(v, scene[k]) for scene in scenes)}
+        found = {name: value for name, value in DEFAULTS.items() if name in self.read} | self.fixed | same
+        return {
+            name: int(value) if isinstance(value, bool) else value
+            for name, value in found.items()
+            if name not in self.axes and value is not None
+        } | {"seed": self.seed}
+
+
+def _scene(base: Mapping[str, Any], point: Point) -> tuple[Setup, int, int]:
+    changes = {
+        part: {name: point[name] for name in names if name in point}
+        for part, names in (("sensor", _SENSOR), ("atmosphere", _ATMOSPHERE))
+    }
+    scene = settings_from_tables(base, changes)
+    frames, validation = (count(name, (_LENGTHS | scene | point)[name], 2) for name in _LENGTHS)
+    return (scene["atmosphere"], scene["sensor"]), frames, validation

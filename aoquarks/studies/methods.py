@@ -1,0 +1,123 @@
+"""The methods that are set side by side, by name, and the settings that each one reads."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+import turbulence as tb
+
+from ..identify.auto import fit_auto, search_priors
+from ..identify.dense import fit_dense
+from ..identify.quarks import fit
+from ..identify.reference import fit_persistence, optimal_predictor
+from ..identify.settings import Prior, Structure, check_weight
+from ..identify.sparse import fit_sparse
+from ..models.frames import check_count
+from ..models.layout import check_horizon
+from ..models.predictor import Predictor
+
+Setup = tuple[tb.Atmosphere, tb.ShackHartmann]
+
+# The plain name belongs to the dense model's ridge.
+_PRIOR = {"quarks_ridge" if name == "ridge" else name: name for name in asdict(Prior())}
+_FORM = "structure", "bandwidth", "per_sensor"
+DEFAULTS: dict[str, Any] = {
+    "center": False,  # simulated slopes have no mean, and their best VAF is taken about zero
+    "horizon": 1,
+    "order": 2,
+    "model": "quarks",
+    "rank": 2,
+    "structure": "full",
+    "bandwidth": None,
+    "per_sensor": False,
+    **{name: getattr(Prior(), field) for name, field in _PRIOR.items()},
+    "candidates": 20,
+    "ridge": "auto",
+    "tau": 100.0,
+}
+READS = {
+    "persistence": (),
+    "quarks": ("order", "rank", *_FORM, *_PRIOR),
+    "toeplitz": ("order", "rank", "bandwidth", "per_sensor", *_PRIOR),
+    "regularised": ("order", "rank", *_FORM, "candidates"),
+    "auto": (),
+    "sparse": ("order", "tau"),
+    "dense": ("order",),
+    "ridge": ("order", "ridge"),
+    "optimal": ("order",),
+}
+
+
+def check_name(kind: str, name: Any, known: Iterable[str]) -> None:
+    if name not in (known := list(known)):
+        near = difflib.get_close_matches(str(name).lower(), known, n=1)
+        remedy = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(known)}"
+        raise ValueError(f"there is no {kind} {name!r}; {remedy}")
+
+
+def _prior(settings: Mapping[str, Any]) -> Prior:
+    return Prior(**{field: settings[name] for name, field in _PRIOR.items()})
+
+
+def _structure(settings: Mapping[str, Any]) -> Structure:
+    kind = "toeplitz" if settings["model"] == "toeplitz" else settings["structure"]
+    return Structure(kind, bandwidth=settings["bandwidth"], per_sensor=settings["per_sensor"])
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A method with the settings that it reads. Requests that differ only in others are equal."""
+
+    items: tuple[tuple[str, Any], ...]
+
+    @classmethod
+    def of(cls, **given: Any) -> "Recipe":
+        """Check every setting, so that a mistake stops the whole job before it starts."""
+        settings = DEFAULTS | {k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
+        check_name("model", settings["model"], READS)
+        for name in ("order", "rank", "candidates"):
+            check_count(name, settings[name])
+        for name in ("center", "per_sensor"):
+            if not isinstance(settings[name], bool):
+                raise ValueError(f"{name} must be true or false; got {settings[name]!r}")
+        settings["horizon"] = check_horizon(settings["horizon"])
+        settings["tau"] = check_weight("tau", settings["tau"])
+        if settings["ridge"] != "auto":
+            settings["ridge"] = check_weight('ridge, unless it is "auto",', settings["ridge"])
+        for name in _PRIOR:
+            if not isinstance(settings[name], int | float):
+                raise ValueError(f"{name} must be a number; got {settings[name]!r}")
+        _prior(settings), _structure(settings)
+        names = "center", "horizon", "model", *READS[settings["model"]]
+        return cls(tuple((name, settings[name]) for name in names))
+
+    def __getitem__(self, name: str) -> Any:
+        return dict(self.items).get(name, DEFAULTS[name])
+
+    def fit(self, frames: Any, seed: int, setup: Setup | None) -> Predictor:
+        settings = DEFAULTS | dict(self.items)
+        order, rank = self["order"], self["rank"]
+        shared = {"horizon": self["horizon"], "center": self["center"]}
+        match self["model"]:
+            case "persistence":
+                return fit_persistence(frames, **shared)
+            case "quarks" | "toeplitz":
+                prior, structure = _prior(settings), _structure(settings)
+                return fit(frames, order, rank, seed=seed, prior=prior, structure=structure, **shared)
+            case "regularised":
+                shared |= {"candidates": self["candidates"], "structure": _structure(settings)}
+                return search_priors(frames, order, rank, seed=seed, **shared)
+            case "auto":
+                return fit_auto(frames, seed=seed, **shared)
+            case "sparse":
+                return fit_sparse(frames, order, tau=self["tau"], **shared)
+            case "dense":
+                return fit_dense(frames, order, **shared)
+            case "ridge":
+                return fit_dense(frames, order, ridge=self["ridge"], **shared)
+        if setup is None:
+            raise ValueError("it needs the atmosphere and the sensor, which only a simulation records")
+        return optimal_predictor(*setup, order=order, horizon=self["horizon"])

@@ -1,0 +1,104 @@
+"""Fitting one method and scoring it, with a failure kept as a result."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numba.core import event
+
+import turbulence as tb
+
+from ..identify.reference import fit_persistence
+from ..models.alerts import ConvergenceWarning
+from ..models.predictor import Predictor
+from .methods import Recipe, Setup
+
+ATTRIBUTES = {
+    "vaf": {"long_name": "VAF on the validation frames", "units": "%"},
+    "n_parameters": {"long_name": "free coefficients over all lags", "units": "1"},
+    "fit_time": {"long_name": "time to fit, compilation excluded", "units": "s"},
+    "converged": {"long_name": "the fit met its stopping rule"},
+    "chosen": {"long_name": "what a search on a held-out tail chose"},
+    "error": {"long_name": "why there is no result; empty if there is one"},
+    "best_vaf": {"long_name": "expected VAF of the best predictor of this order", "units": "%"},
+}
+_CHOICES = {
+    "ridge": ("ridge",),
+    "regularised": ("temporal", "spatial"),
+    "auto": ("order", "rank", "structure", "per_sensor", "ridge", "temporal", "spatial"),
+}
+
+
+class Trial(NamedTuple):
+    vaf: float = math.nan
+    n_parameters: float = math.nan
+    fit_time: float = math.nan
+    converged: bool = False
+    chosen: str = ""
+    error: str = ""
+
+
+def failure(error: BaseException) -> Trial:
+    """Refusals speak for themselves; anything else is named by its type."""
+    refusal = isinstance(error, ValueError | MemoryError) and str(error)
+    return Trial(error=" ".join((refusal or f"{type(error).__name__}: {error}").split()))
+
+
+def run_trial(
+    recipe: Recipe, training: Any, validation: Callable[[Predictor], Any], seed: int, setup: Setup | None
+) -> Trial:
+    """Fit on ``training`` and score on ``validation(model)``."""
+    # Numba holds this lock both to compile and to load compiled code.
+    compiling = event.TimingListener()
+    with warnings.catch_warnings(), event.install_listener("numba:compiler_lock", compiling):
+        warnings.simplefilter("ignore", ConvergenceWarning)  # it is recorded instead
+        start = time.perf_counter()
+        model = recipe.fit(training, seed, setup)
+        seconds = time.perf_counter() - start - (compiling.duration if compiling.done else 0)
+    missed = model._error_ratio(validation(model), None)
+    if recipe["model"] == "optimal" and recipe["center"]:
+        missed *= _energy_ratio(training, validation(model), model.horizon)
+    vaf = max(0.0, 100 * (1 - missed))
+    return Trial(vaf, float(model.n_parameters), max(seconds, 0.0), model.converged, _chosen(recipe, model))
+
+
+def _energy_ratio(training: Any, validation: Any, horizon: float) -> float:
+    """The signal's energy about zero over that about the training mean.
+
+    The optimal predictor has no mean, and its VAF must be taken about the same one as the others'.
+    Persistence makes the same errors with a mean and without, so its two scores give the ratio.
+    """
+    about_mean = fit_persistence(training, horizon=horizon)
+    about_zero = fit_persistence(getattr(training, "recordings", training), horizon=horizon, center=False)
+    return about_mean._error_ratio(validation, None) / about_zero._error_ratio(validation, None)
+
+
+def _chosen(recipe: Recipe, model: Predictor) -> str:
+    words = []
+    for name in _CHOICES[recipe["model"]] if model.search is not None else ():
+        value = model.settings.get(name)
+        if value is True or isinstance(value, str):
+            words.append(name.replace("_", "-") + " term" if value is True else f"{value} factors")
+        elif value:
+            words.append(f"{name} {np.max(value):.4g}")
+    return ", ".join(words)
+
+
+def best_possible(setup: Setup, order: int, horizon: float) -> float:
+    """`turbulence.best_vaf`, or NaN where it is out of reach."""
+    try:
+        return tb.best_vaf(*setup, order=order, horizon=horizon)
+    except (ValueError, MemoryError):
+        return math.nan
+
+
+def tabulate(trials: Sequence[Trial], sizes: dict[str, int]) -> dict[str, xr.Variable]:
+    """The fields of ``trials``, which are in C order over ``sizes``."""
+    return {
+        name: xr.Variable(tuple(sizes), np.reshape(column, tuple(sizes.values())), ATTRIBUTES[name])
+        for name, column in zip(Trial._fields, zip(*trials, strict=True), strict=True)
+    }
