@@ -10,7 +10,7 @@ import numpy as np
 from ..models.frames import FramesLike, check_count
 from ..models.quarks import QuarksModel
 from .holdout import Holdout, climb
-from .quarks import Job, Seed, generator_from
+from .job import Job, Seed, generator_from
 from .settings import Prior, Solver, Structure
 from .terms import ranks_from
 from .training import Training, fit_around_holes
@@ -20,7 +20,8 @@ Progress = Callable[[int, int], object]
 _PAPER_WEIGHT = 5.0
 _TRIAL = Solver(tolerance=3e-4, max_sweeps=40)
 # A step must cut the held-out error by this fraction, so that noise in it does not buy a larger model.
-_GAIN = 1e-3
+_GAIN = 3e-3
+_MOST_TERMS = 24  # order times rank; the time of a sweep grows with its cube
 _WEIGHTS = (0.0, *(10.0**power for power in range(-2, 7)))
 _LADDERS: dict[str, Sequence[Any]] = {
     "order": (1, 2, 3, 4, 6, 8, 12),
@@ -30,7 +31,7 @@ _LADDERS: dict[str, Sequence[Any]] = {
     "ridge": _WEIGHTS,
     "temporal": _WEIGHTS,
 }
-_STRUCTURES = ("full", "toeplitz")
+_STRUCTURES = (Structure(), Structure("toeplitz"))
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Candidate:
     rank: int | tuple[int, ...]
     structure: Structure
     prior: Prior
+
+    @property
+    def terms(self) -> int:
+        return sum(ranks_from(self.rank, self.order))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -73,7 +78,7 @@ class Search:
         if candidate not in self._errors:
             least, start = self._best.get(candidate.structure.kind, (math.inf, None))
             try:
-                job, model = self._fit(self._holdout.head, candidate, self._solver, start, self._rng)
+                _, model = self._fit(self._holdout.head, candidate, self._solver, start, self._rng)
             except (ValueError, MemoryError) as refusal:
                 self._refusal, self._errors[candidate] = self._refusal or refusal, math.inf
                 return math.inf
@@ -160,7 +165,7 @@ def fit_auto(
     frames, horizon, center, seed
         As for `fit`.
     order, rank : int, optional
-        Hold these fixed. Otherwise each is chosen between 1 and 12.
+        Hold these fixed. Otherwise each is chosen between 1 and 12, with a product of at most 24.
     progress : callable, optional
         Called as ``progress(done, total)``.
     """
@@ -182,7 +187,7 @@ def fit_auto(
         return best
 
     first = Candidate(given.get("order", 2), given.get("rank", 2), Structure(), Prior(spatial=0.1))
-    finalists = [improve(replace(first, structure=Structure(kind))) for kind in _STRUCTURES]
+    finalists = [improve(replace(first, structure=structure)) for structure in _STRUCTURES]
     return search.finish([improve(min(finalists, key=search.error))])
 
 
@@ -191,8 +196,10 @@ def _move(search: Search, start: Candidate, name: str) -> Candidate:
     ladder, now = _LADDERS[name], start.settings[name]
 
     def error(value: Any) -> float:
-        toll = 1 if ladder is _WEIGHTS else 1 + _GAIN * ladder.index(value)
-        return toll * search.error(start.change(name, value))
+        candidate = start.change(name, value)
+        if candidate.terms > max(_MOST_TERMS, start.terms):
+            return math.inf
+        return search.error(candidate) * (1 if ladder is _WEIGHTS else 1 + _GAIN * ladder.index(value))
 
     if ladder is _WEIGHTS and not now:  # weights too small to matter form a plateau, so step over it
         now = min((0.0, 1.0, 100.0), key=error)

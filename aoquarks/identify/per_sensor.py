@@ -4,25 +4,36 @@ Its weights are eliminated from every half sweep and solved for afterwards. Alte
 instead would crawl, because a Kronecker term can mimic most of a diagonal.
 """
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 
 from .equations import unfold
-from .training import Windows
+from .terms import Terms
+from .training import Batch, Windows
+
+
+def own_moments(windows: Windows, batch: Batch) -> np.ndarray:
+    """(sensors, order + 1, order + 1): the moments of each sensor's past values and, last, its target."""
+    *regressors, target = windows.sources
+    rows, sources = np.flatnonzero(batch.weights), [*regressors[: windows.layout.orders[0]], target]
+    series = [batch.frames[reader][rows - lag] for reader, lag in sources]
+    moments = np.empty((series[0].shape[1], len(series), len(series)))
+    for i, j in combinations_with_replacement(range(len(series)), 2):
+        moments[:, i, j] = moments[:, j, i] = np.einsum(
+            "k,km,km->m", batch.weights[rows], series[i], series[j]
+        )
+    return moments
 
 
 class OwnPast:
-    def __init__(self, windows: Windows, weights: np.ndarray, shape: tuple[int, ...], ridge: float) -> None:
-        order, sources, size = windows.layout.orders[0], windows.sources, windows.layout.output.size
-        moments = np.zeros((size, order + 1, order + 1))
-        for batch in windows.batches(weights, windows.chunk_length // (order + 1) + 1):
-            rows = np.flatnonzero(batch.weights)
-            past = np.stack([batch.frames[r][rows - lag] for r, lag in (*sources[:order], sources[-1])])
-            moments += np.einsum("ikm,jkm->mij", past * batch.weights[rows, None], past)
+    def __init__(self, moments: np.ndarray, terms: Terms, ridge: float) -> None:
+        order = terms.layout.orders[0]
         own = moments[:, :order, :order]
-        lift = ridge + 1e-12 * np.trace(own, axis1=1, axis2=2) + ~windows.layout.output.measured
+        lift = ridge + 1e-12 * np.trace(own, axis1=1, axis2=2) + 1e-300 + ~terms.layout.output.measured
         self._whiten = np.linalg.inv(np.linalg.cholesky(own + lift[:, None, None] * np.eye(order)))
         self._target = np.einsum("mij,mj->mi", self._whiten, moments[:, :order, order])
-        self._shape = shape
+        self._shape = terms.shape
         self.removed = float(np.sum(self._target**2))
         """The cost that the term removes on its own."""
 

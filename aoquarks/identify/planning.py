@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .equations import Engine, RowMasks
 from .frames_engine import BATCH, FramesEngine
 from .moments import exact_blocks, pair_keys, shared_blocks, target_energy
 from .moments_engine import MomentsEngine
+from .per_sensor import own_moments
 from .terms import Terms
 from .training import Windows
 
@@ -23,6 +25,14 @@ _MOMENTS_BYTES = 4e9  # beyond this the automatic choice saves memory, not time
 _LARGE_SWEEP = 2e10  # operations, from which float32 and subsets pay for their extra sweeps
 _HUGE_SWEEP = 1e12
 _SUBSET_RUN = 64
+
+
+class Stage(NamedTuple):
+    engine: Engine
+    own_moments: np.ndarray | None
+    """For the per-sensor term, if there is one."""
+    whole: bool
+    """Whether the engine sees all the windows."""
 
 
 @dataclass(frozen=True)
@@ -124,16 +134,16 @@ class Plan:
             require_memory(chosen.n_bytes, f"this fit, with the {engine} engine,", remedy)
         self.default_tolerance = 1e-3 if chosen.sweep > _HUGE_SWEEP else 1e-5
 
-    def stages(self, shortcuts: bool, warm: bool) -> Iterator[tuple[Engine, np.ndarray, bool]]:
-        """Engines to run in turn, each with its window weights and whether those are all the windows.
-
-        Each is built only if the one before it has not finished the fit.
-        """
+    def stages(self, shortcuts: bool, warm: bool) -> Iterator[Stage]:
+        """Engines to run in turn. Each is built only if the one before it has not finished the fit."""
         windows, terms, valid = self._windows, self._terms, self._windows.valid
+        if terms.structure.per_sensor and "own" not in windows.cache:
+            windows.cache["own"] = self._own_moments(valid)
+        own = windows.cache["own"] if terms.structure.per_sensor else None
         if self.engine == "moments":
             if tuple(terms.shapes) not in windows.cache:
                 windows.cache[tuple(terms.shapes)] = _moments_engine(windows, terms, self._exact)
-            yield windows.cache[tuple(terms.shapes)], valid, True
+            yield Stage(windows.cache[tuple(terms.shapes)], own, True)
             return
         if shortcuts and self._frames.sweep > _LARGE_SWEEP:
             unknowns = max(terms.unknowns(m) * terms.shape[m] for m in terms.modes) / terms.layout.output.size
@@ -141,6 +151,15 @@ class Plan:
             if stride > 1 and not warm:
                 subset = valid & ((np.cumsum(valid) - 1) // _SUBSET_RUN % stride == 0)
                 weights = subset * (windows.count / subset.sum())
-                yield frames_engine(windows, terms, weights, np.float32), weights, False
-            yield frames_engine(windows, terms, valid, np.float32), valid, True
-        yield frames_engine(windows, terms, valid), valid, True
+                yield Stage(
+                    frames_engine(windows, terms, weights, np.float32), self._own_moments(weights), False
+                )
+            yield Stage(frames_engine(windows, terms, valid, np.float32), own, True)
+        yield Stage(frames_engine(windows, terms, valid), own, True)
+
+    def _own_moments(self, weights: np.ndarray) -> np.ndarray | None:
+        if not self._terms.structure.per_sensor:
+            return None
+        return reduce(
+            np.add, (own_moments(self._windows, batch) for batch in self._windows.batches(weights, BATCH))
+        )

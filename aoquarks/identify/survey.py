@@ -74,7 +74,7 @@ def _merge(total: np.ndarray, part: np.ndarray) -> None:
     total[3], total[4] = np.minimum(total[3], part[3]), np.maximum(total[4], part[4])
 
 
-def _find_holes(sensors: Sensors, piece: Frames) -> tuple[np.ndarray, ...]:
+def _holes_in(sensors: Sensors, piece: Frames) -> tuple[np.ndarray, ...]:
     missing = np.isnan(piece.read(0, len(piece))) & sensors.measured
     present = missing.sum(axis=1) <= sensors.most_missing
     return present, *np.nonzero(missing & present[:, None])
@@ -86,6 +86,16 @@ def _over_chunks(function: Callable[[Frames], Any], recordings: Sequence[Frames]
     if on_cluster(recordings):
         return iter(map_remotely(function, ((piece,) for piece in pieces)))
     return map(function, pieces)
+
+
+def find_holes(
+    recordings: Sequence[Frames], sensors: Sensors
+) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """`Survey.present` and `Survey.holes`."""
+    flags, frames, columns = zip(*_over_chunks(partial(_holes_in, sensors), recordings), strict=True)
+    starts = np.cumsum([0, *map(len, flags)])
+    frames = tuple(within + start for within, start in zip(frames, starts, strict=False))
+    return np.concatenate(flags), (np.concatenate(frames), np.concatenate(columns))
 
 
 def survey(recordings: Sequence[Frames], center: bool) -> Survey:
@@ -118,10 +128,7 @@ def survey(recordings: Sequence[Frames], center: bool) -> Survey:
         require_memory(
             64 * (present.sum() - count[measured]).sum(), "listing the scattered NaNs", "fit on fewer frames"
         )
-        flags, frames, columns = zip(*_over_chunks(partial(_find_holes, sensors), recordings), strict=True)
-        starts = np.cumsum([0, *map(len, flags)])
-        present = np.concatenate(flags)
-        holes = np.concatenate([f + s for f, s in zip(frames, starts, strict=False)]), np.concatenate(columns)
+        present, holes = find_holes(recordings, sensors)
     losses = {
         "sensors never measured": np.sum(count == 0),
         "sensors mostly missing": np.sum((count > 0) & ~covered),

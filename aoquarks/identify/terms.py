@@ -7,6 +7,7 @@ factors of all terms lie side by side in one matrix, (outputs, Σ inputs): the p
 import math
 from collections.abc import Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class Terms:
     def split(self, stacked: np.ndarray, mode: int) -> list[np.ndarray]:
         """A view of each term's part of the last dimension."""
         offsets = self.offsets[mode].tolist()
-        return [stacked[..., first:last] for first, last in zip(offsets, offsets[1:], strict=False)]
+        return [stacked[..., first:last] for first, last in pairwise(offsets)]
 
     def spread(self, per_term: np.ndarray, mode: int) -> np.ndarray:
         """One value per term, repeated over that term's columns."""

@@ -13,7 +13,7 @@ from ..models.frames import Frames, recordings_from, spans, warn_if_closed_loop
 from ..models.layout import FitRecord, Layout, check_horizon
 from ..models.predictor import Predictor
 from .series import Series, Target
-from .survey import CHUNK_VALUES, survey
+from .survey import CHUNK_VALUES, Survey, find_holes, survey
 
 Model = TypeVar("Model", bound=Predictor)
 
@@ -24,17 +24,23 @@ _FILL_ROUNDS = 30
 class Training:
     """Checked and surveyed frames. Fits that are handed the same instance share its moments."""
 
-    def __init__(self, frames: Any, *, inputs: Any = None, center: bool = True) -> None:
+    def __init__(
+        self, frames: Any, *, inputs: Any = None, center: bool = True, like: Survey | None = None
+    ) -> None:
+        """``like`` is the survey of earlier frames, whose sensors, means and scale these are to keep."""
         signals = [recordings_from(given) for given in ([frames] if inputs is None else [frames, inputs])]
         warn_if_closed_loop(signals[0])
         lengths = [[len(item) for item in recordings] for recordings in signals]
         if lengths[-1] != lengths[0]:
             raise ValueError(f"one input frame is needed per frame, {lengths[0]} in all; got {lengths[-1]}")
-        if sum(lengths[0]) < 2:
+        if sum(lengths[0]) < 2 and like is None:
             raise ValueError("a fit needs several frames; got 1. Time must be the first dimension")
         self.center, self.length = bool(center), sum(lengths[0])
         self.starts = tuple(int(start) for start in np.cumsum([0, *lengths[0][:-1]]))
-        self.surveys = [survey(recordings, self.center) for recordings in signals]
+        if like is None:
+            self.surveys = [survey(recordings, self.center) for recordings in signals]
+        else:
+            self.surveys = [Survey(like.sensors, like.variance, *find_holes(signals[0], like.sensors), "")]
         self.series = [
             Series(tuple(recordings), self.starts, found.sensors, found.variance**-0.5)
             for recordings, found in zip(signals, self.surveys, strict=True)
@@ -62,7 +68,7 @@ class Training:
 
 
 class Batch(NamedTuple):
-    """Stretches of frames joined in time. Window k counts ``weights[k]`` times; the first ``reach`` have none."""
+    """Stretches of frames joined in time. Window k counts ``weights[k]`` times, the first ``reach`` never."""
 
     frames: list[np.ndarray]
     """(time, sensors) for each of `Windows.readers`."""
@@ -112,10 +118,6 @@ class Windows:
     @property
     def count(self) -> int:
         return self.settings["windows"]
-
-    @property
-    def variance(self) -> float:
-        return self.series[0].gain ** -2
 
     @property
     def readers(self) -> list[Series | Target]:
@@ -172,7 +174,7 @@ def fit_around_holes(windows: Windows, fit: Callable[[Windows, Model | None], Mo
     if not isinstance(target, Target) or not len(target.holes[0]):
         return model
     for _ in range(_FILL_ROUNDS):
-        fill = _predict_holes(model, windows, target)
+        fill = predict_holes(model, windows, target)
         if target.fill is not None and np.sqrt(np.mean((fill - target.fill) ** 2)) < _FILL_TOLERANCE:
             return model
         target = replace(target, fill=fill)
@@ -185,7 +187,7 @@ def fit_around_holes(windows: Windows, fit: Callable[[Windows, Model | None], Mo
     return model
 
 
-def _predict_holes(model: Predictor, windows: Windows, target: Target) -> np.ndarray:
+def predict_holes(model: Predictor, windows: Windows, target: Target) -> np.ndarray:
     layout, fill = windows.layout, np.empty(len(target.holes[0]))
     for start, stop in spans(0, len(windows.valid), windows.chunk_length):
         predicted = np.zeros((stop - start, layout.output.size))

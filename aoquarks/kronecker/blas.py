@@ -6,7 +6,7 @@ SciPy's. Unlike ``scipy.linalg.blas``, these calls take views with any row strid
 them, and allocate nothing.
 """
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from llvmlite import binding, ir
@@ -18,7 +18,7 @@ _N, _T, _L = (np.uint8(ord(letter)) for letter in "NTL")
 REALS = (types.float32, types.float64)
 
 
-def view(dtype: Any, ndim: int, layout: str = "A") -> Any:
+def view(dtype: Any, ndim: int, layout: Literal["A", "C"] = "A") -> Any:
     """The numba type of an array that is only read, so that read-only arrays are taken too."""
     return types.Array(dtype, ndim, layout, readonly=True)
 

@@ -66,7 +66,7 @@ def _add_one(
 ) -> None:
     for term in range(len(shifts)):
         own = values[term * (values.size // len(shifts)) :]
-        _add_term(own, shapes, frames[shifts[term]], np.int64(0), work, out)
+        _add_term(own, shapes, frames[shifts[term]], 0, work, out)
 
 
 @njit(cache=True, nogil=True)

@@ -66,7 +66,7 @@ class Frames:
         if self.dims:
             data = data.values.transpose(data.get_axis_num(self.dims))
         elif isinstance(data, np.ma.MaskedArray):
-            data = data.astype(self.dtype).filled(np.nan)
+            data = np.ma.filled(data.astype(self.dtype), np.nan)
         return np.ascontiguousarray(data, self.dtype).reshape(len(data), math.prod(self.shape))
 
     def relabel(self, values: np.ndarray, name: str, *, ahead: bool = False) -> Any:

@@ -48,7 +48,7 @@ class QuarksModel(Predictor):
 
     @property
     def coefficients(self) -> tuple[KroneckerSum, ...]:
-        """One matrix per lag, newest frame first. ``factors[0][j]`` is A_ij and ``factors[1][j]`` is B_ijᵀ."""
+        """One matrix per lag, newest first. ``factors[0][j]`` is A_ij and ``factors[1][j]`` is B_ijᵀ."""
         return self._matrices[0]
 
     @property

@@ -41,7 +41,7 @@ class _Ring:
         if isinstance(frame, xr.DataArray) and set(frame.dims) == set(self.sensors.dims):
             frame = frame.transpose(*self.sensors.dims)
         if isinstance(frame, np.ma.MaskedArray):
-            frame = frame.astype(float).filled(np.nan)
+            frame = np.ma.filled(frame.astype(float), np.nan)
         frame = np.asarray(frame)
         self.sensors.check(frame.shape, self.what)
         if frame.dtype != np.float32 and frame.dtype != np.float64:

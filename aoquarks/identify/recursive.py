@@ -1,0 +1,166 @@
+"""A QUARKS model that goes on learning, with exponential forgetting."""
+
+import copy
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..models.frames import FramesLike, check_count, recordings_from
+from ..models.layout import FitRecord
+from ..models.quarks import QuarksModel
+from ..models.sensors import HOLD, INFINITY_MESSAGE
+from ..models.stream import Stream
+from .forgetting import memory_for
+from .frames_engine import BATCH
+from .job import Job, Seed
+from .series import Target
+from .settings import Prior, Solver, Structure
+from .terms import ranks_from
+from .training import Training, Windows, fit_around_holes, predict_holes
+
+_SWEEPS_PER_UPDATE = 2
+_MOST_SWEEPS = 50
+_FORGOTTEN = 1e-12
+
+
+def fit_recursive(
+    frames: FramesLike,
+    order: int = 2,
+    rank: int | Sequence[int] = 2,
+    *,
+    forgetting: float = 0.999,
+    update_every: int = 50,
+    horizon: float = 1,
+    center: bool = True,
+    seed: Seed = 0,
+    prior: Prior | None = None,
+    structure: Structure | None = None,
+) -> "RecursiveModel":
+    """Fit a QUARKS model that can be updated from new frames, and so follows a changing wind.
+
+    The cost is that of `fit`, with each window weighted by ``forgetting`` to the power of its age. The
+    first ``frames`` fix the measured sensors and their means.
+
+    Parameters
+    ----------
+    frames, order, rank, horizon, center, seed, prior, structure
+        As for `fit`.
+    forgetting : float
+        The model remembers about ``1 / (1 − forgetting)`` frames. Dropped frames do not age it.
+    update_every : int
+        The model takes two ALS sweeps for every so many new frames, and its stream updates this often.
+    """
+    if not isinstance(forgetting, numbers.Real) or not 0 < forgetting <= 1:
+        raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.999; got {forgetting!r}")
+    ranks, update_every = (
+        ranks_from(rank, check_count("order", order)),
+        check_count("update_every", update_every),
+    )
+    training = Training.of(frames, None, center)
+    job = Job.of(training.windows([order], horizon), ranks, prior, structure, None, seed)
+    return RecursiveModel(training, job, float(forgetting), update_every)
+
+
+class RecursiveModel(QuarksModel):
+    """A QUARKS model that `update` changes in place. `fit_recursive` makes one.
+
+    `predict`, `score` and `forecast` use the coefficients as they stand and learn nothing. `save` writes
+    those coefficients, so the file loads as a plain `QuarksModel`.
+    """
+
+    def __init__(self, training: Training, job: Job, forgetting: float, update_every: int) -> None:
+        layout = job.problem.terms.layout
+        windows = _with_target(training.windows(layout.orders, layout.horizon))
+        self._job, self._forgetting, self._update_every = job, forgetting, update_every
+        self._survey = replace(training.surveys[0], present=np.empty(0, bool))
+        self._memory = memory_for(windows, job.problem.terms, forgetting)
+        first = fit_around_holes(training.windows(layout.orders, layout.horizon), job.fit)
+        self._adopt(first, forgetting=forgetting, update_every=update_every)
+        self._learn(windows, windows.valid, _MOST_SWEEPS)
+        last = training.recordings[-1]
+        self._recent = last.read(max(len(last) - layout.reach - HOLD, 0), len(last)).copy()
+
+    def update(self, frames: FramesLike) -> None:
+        """Learn from ``frames``, which follow on from the last ones that the model learnt from.
+
+        The time and memory that this takes do not grow with the number of frames seen before.
+        """
+        layout = self._layout
+        recordings = recordings_from(frames, layout.output.dims)
+        if len(recordings) > 1:
+            raise ValueError("update continues one recording; got a list of them")
+        layout.output.check(recordings[0].shape)
+        length = max(BATCH, self._update_every)
+        for start in range(0, len(recordings[0]), length):
+            self._absorb(recordings[0].read(start, start + length))
+
+    def stream(self, dtype: DTypeLike | None = None) -> Stream:
+        """A stream that learns from the frames that it is given. It updates its own copy of this model."""
+        own = copy.copy(self)
+        own._memory, own._recent = copy.deepcopy(self._memory), self._recent[:0]
+        own._job = replace(self._job, rng=copy.deepcopy(self._job.rng))
+        return _LearningStream(own, self._stream_dtype(dtype))
+
+    def _describe(self) -> str:
+        return f"Recursive {super()._describe()}, forgetting {self._forgetting:g}"
+
+    def _absorb(self, new: np.ndarray) -> None:
+        layout, joined = self._layout, np.concatenate([self._recent, new])
+        if (np.isinf(new) & layout.output.measured).any():
+            raise ValueError(INFINITY_MESSAGE)
+        training = Training(joined.reshape(-1, *self.frame_shape), like=self._survey)
+        windows = _with_target(training.windows(layout.orders, layout.horizon))
+        fresh = windows.valid & (np.arange(len(joined)) >= len(self._recent))
+        self._learn(windows, fresh, _SWEEPS_PER_UPDATE * math.ceil(len(new) / self._update_every))
+        self._recent = joined[-layout.reach - HOLD :].copy()
+
+    def _learn(self, windows: Windows, fresh: np.ndarray, sweeps: int) -> None:
+        if not (count := int(fresh.sum())):
+            return
+        if isinstance(target := windows.target, Target) and len(target.holes[0]):
+            windows = replace(windows, target=replace(target, fill=predict_holes(self, windows, target)))
+        weights = fresh * self._forgetting ** (count - np.cumsum(fresh))
+        weights[weights < _FORGOTTEN] = 0
+        self._memory.fade(self._forgetting**count)
+        for batch in windows.batches(weights, BATCH):
+            self._memory.add(windows, batch)
+        job = replace(self._job, solver=Solver(max_sweeps=min(sweeps, _MOST_SWEEPS)))
+        record = FitRecord(self._record.settings, self._record.left_out)
+        self._adopt(job.descend([self._memory.stage(windows)], job.start(self), record))
+
+    def _adopt(self, model: QuarksModel, **settings: Any) -> None:
+        record = replace(model._record, settings={**model._record.settings, **settings}, converged=True)
+        super().__init__(model._layout, record, model._matrices, model._own_past, model.n_parameters)
+        self.__dict__.pop("_radius", None)
+
+
+def _with_target(windows: Windows) -> Windows:
+    """The same windows with the target as a reader of its own, which some updates need and all must share."""
+    if isinstance(windows.target, Target):
+        return windows
+    return replace(windows, target=Target(windows.target, 0.0, (np.empty(0, int), np.empty(0, int))))
+
+
+class _LearningStream(Stream):
+    def __init__(self, model: RecursiveModel, dtype: np.dtype) -> None:
+        self._model, self._unlearnt = model, np.empty((model._update_every, model._layout.output.size))
+        super().__init__(model._layout, model._steppers(dtype), dtype)
+
+    def reset(self) -> None:
+        """Start a new recording. What the model has learnt is kept."""
+        super().reset()
+        self._waiting, self._model._recent = 0, self._model._recent[:0]
+
+    def step(self, frame: Any, *, inputs: Any = None, out: np.ndarray | None = None) -> np.ndarray:
+        out = super().step(frame, inputs=inputs, out=out)
+        self._unlearnt[self._waiting] = self._rings[0].flat(frame)
+        self._waiting = (self._waiting + 1) % len(self._unlearnt)
+        if not self._waiting:
+            self._model._absorb(self._unlearnt)
+            self._steppers = self._model._steppers(self.dtype)
+        return out
