@@ -91,3 +91,10 @@ class Source:
                 f"--use-frames {self.use_frames} leaves none of the {len(frames):,} frames of {path}"
             )
         return frames if wanted is None else frames[wanted]
+
+
+def refuse_to_overwrite(output: Path, others: list[Path], source: Source) -> None:
+    """Keep an output from replacing a file that the same command needs."""
+    named = (source.mask, source.y_slopes, source.timestamps, source.commands, source.interaction_matrix)
+    if output.resolve() in [Path(path).resolve() for path in (*others, *named) if path]:
+        raise ValueError(f"writing {output} would replace a file that this command uses; name another")

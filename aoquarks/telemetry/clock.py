@@ -46,7 +46,7 @@ def looks_like_a_clock(column: np.ndarray) -> str | None:
     climbing = np.mean(steps >= 0) > 0.98 and (column.min() > 1e8 or (len(steps) > 100 and step > 0))
     if not (steady or climbing):
         return None
-    return "counter" if np.all(column == np.round(column)) and column.max() < 1e9 or step == 1 else "time"
+    return "counter" if (np.all(column == np.round(column)) and column.max() < 1e9) or step == 1 else "time"
 
 
 @dataclass

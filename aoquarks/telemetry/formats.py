@@ -100,7 +100,7 @@ def _recognise(path: Path) -> Format:
 
 
 def locate(given: PathLike, contents: Contents, what: str) -> tuple[Contents, str | None]:
-    """Open ``FILE``, ``FILE:NAME`` or the ``NAME`` of an array in ``contents``. A bare file names no array."""
+    """Open ``FILE``, ``FILE:NAME`` or the ``NAME`` of an array in ``contents``. Gives any name too."""
     text = str(given)
     if Path(text).exists():
         return open_contents(text), None

@@ -50,7 +50,8 @@ def parse_layout(given: str | None, stated: str = "") -> Layout:
         if word not in _QUESTION and word not in PRESETS:
             pairs = ", ".join(" or ".join(words) for words in CHOICES.values())
             raise ValueError(
-                f"{word!r} is not a layout; give a preset ({', '.join(PRESETS)}) or words joined by commas: {pairs}"
+                f"{word!r} is not a layout; give a preset ({', '.join(PRESETS)}) or words joined by commas: "
+                f"{pairs}"
             )
         if answers.setdefault(_QUESTION.get(word, "preset"), word) != word:
             other = answers[_QUESTION.get(word, "preset")]

@@ -68,8 +68,8 @@ def mask_from_array(array: np.ndarray) -> Mask:
     first, used = values[lit].min(), np.sort(values[lit])
     if first not in (0, 1) or not np.array_equal(used, first + np.arange(len(used))):
         raise ValueError(
-            f"the mask holds {len(levels)} values from {levels[0]:g} to {levels[-1]:g}, so it is neither boolean "
-            "nor an index map that numbers each lenslet once, from 0 or 1; threshold or renumber it"
+            f"the mask holds {len(levels)} values from {levels[0]:g} to {levels[-1]:g}, so it is neither "
+            "boolean nor an index map that numbers each lenslet once, from 0 or 1; threshold or renumber it"
         )
     return Mask(lit, np.where(lit, values - first, -1).astype(np.intp))
 

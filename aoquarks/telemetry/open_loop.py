@@ -62,7 +62,8 @@ class Mirror:
             )
         else:
             raise ValueError(
-                f"the commands have the shape {shape}; they need one row for each of the {len(slopes):,} stored frames"
+                f"the commands have the shape {shape}; "
+                f"they need one row for each of the {len(slopes):,} stored frames"
             )
         commands = Track(stored, axis, "the file of commands")
         matrix = load(feedback.interaction_matrix, "the interaction matrix")
@@ -94,8 +95,8 @@ def _on_grid(matrix: np.ndarray, index: np.ndarray, frame: tuple[int, ...], actu
         rows = used
     else:
         raise ValueError(
-            f"the interaction matrix has the shape {given}; {len(used):,} slopes and {actuators:,} actuators need "
-            f"({len(used)}, {actuators}), with the slopes in the order of the file"
+            f"the interaction matrix has the shape {given}; {len(used):,} slopes and {actuators:,} actuators "
+            f"need ({len(used)}, {actuators}), with the slopes in the order of the file"
         )
     result = np.zeros((actuators, index.size))
     result[:, lit] = matrix.reshape(-1, actuators)[rows].T

@@ -50,7 +50,8 @@ def find_time_axis(shape: tuple[int, ...], layout: Layout, mask: Mask | Shape | 
             "the layout (--layout) time-last or time-first settles it"
         )
     raise ValueError(
-        f"time may be the first or the last axis of {shape}; give the layout (--layout) time-first or time-last"
+        f"time may be the first or the last axis of {shape}; "
+        "give the layout (--layout) time-first or time-last"
     )
 
 
@@ -110,8 +111,8 @@ def _images(frame: tuple[int, ...], layout: Layout, mask: Mask | Shape | None) -
             )
         elif tall:
             doubt = (
-                f"frames of {frame[0]}×{frame[1]} were read as a plain grid; give the layout (--layout) stacked "
-                "if they are x slopes above y slopes, or grid if not"
+                f"frames of {frame[0]}×{frame[1]} were read as a plain grid; give the layout (--layout) "
+                "stacked if they are x slopes above y slopes, or grid if not"
             )
     if mask is not None:
         grid = index.shape if form == "grid" else index.shape[1:]
@@ -145,7 +146,8 @@ def _vectors(frame: tuple[int, ...], layout: Layout, mask: Mask | Shape | None) 
         questions += ["by-row or by-column (how the lenslets are numbered)"] * (len(numberings) > 1)
         raise Undecided(
             f"the file does not give the order of its {size:,} values; give the layout (--layout) "
-            f"{', and '.join(questions)}, or a preset: {', '.join(name for name in PRESETS if name != 'aot')}",
+            f"{', and '.join(questions)}, or a preset: "
+            f"{', '.join(name for name in PRESETS if name != 'aot')}",
             {str(replace(option, form="")): index for option, index in options.items()},
         )
     ((chosen, index),) = options.items()
@@ -167,14 +169,14 @@ def _sized(mask: Mask | Shape | None, frame: tuple[int, ...], axes: int) -> Mask
     if mask is None:
         plain = "; for plain frames of that shape give the layout grid" * (len(frame) == 2)
         raise Mismatch(
-            f"each frame is a list of {size:,} values, and the file does not say where they lie; give the mask "
-            f"(--mask): a file with a boolean mask or an index map, circle or square{plain}"
+            f"each frame is a list of {size:,} values, and the file does not say where they lie; give the "
+            f"mask (--mask): a file with a boolean mask or an index map, circle or square{plain}"
         )
     if isinstance(mask, Shape):
         if size % axes:
             raise Mismatch(
-                f"a frame has {size:,} values, an odd number, so they are not x and y slopes; pick the slopes "
-                "with use_columns (--use-columns), or give the other axis as y_slopes (--y-slopes)"
+                f"a frame has {size:,} values, an odd number, so they are not x and y slopes; pick the "
+                "slopes with use_columns (--use-columns), or give the other axis as y_slopes (--y-slopes)"
             )
         return mask.holding(size // axes)
     for option in (mask, mask.half() if axes == 2 else None):

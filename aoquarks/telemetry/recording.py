@@ -238,7 +238,8 @@ class Recording:
         if len(loops) > 1 and given.keys() - {"delay"}:
             if not {"commands", "interaction_matrix"} <= given.keys():
                 raise ValueError(
-                    f"the sensor drives {len(loops)} mirrors, so give both the commands and the interaction matrix"
+                    f"the sensor drives {len(loops)} mirrors, so give both the commands and the interaction "
+                    "matrix"
                 )
             loops = []
         if not loops and not given.keys() - {"delay"} and self.attrs.get("loop") in ("open", "pseudo-open"):
@@ -253,13 +254,14 @@ class Recording:
             )
         if len(complete) < len(loops):
             self.doubts.append(
-                f"{len(loops) - len(complete)} of the sensor's {len(loops)} loops lack commands, a matrix or a "
-                "delay; their correction is still in the slopes"
+                f"{len(loops) - len(complete)} of the sensor's {len(loops)} loops lack commands, a matrix or "
+                "a delay; their correction is still in the slopes"
             )
         mirrors = [Mirror.of(loop, self.index, self.tracks[0], self.rows, self._counts) for loop in complete]
         sign = "+" if request.flip_sign else "−"
         self.notes += [
-            f"pseudo-open loop: residual(k) {sign} D c(k − {mirror.delay:g}), {len(mirror.matrix):,} actuators"
+            f"pseudo-open loop: residual(k) {sign} D c(k − {mirror.delay:g}), {len(mirror.matrix):,} "
+            "actuators"
             for mirror in mirrors
         ]
         return mirrors

@@ -53,7 +53,8 @@ def _lines(path: Path, encoding: str, comments: list[str]) -> Iterator[tuple[int
         for line_number, line in enumerate(iter(lambda: file.readline(LONGEST_LINE), ""), start=1):
             if len(line) >= LONGEST_LINE:
                 raise UnreadableError(
-                    f"line {line_number} is longer than {LONGEST_LINE:,} characters; write one frame to a line"
+                    f"line {line_number} is longer than {LONGEST_LINE:,} characters; "
+                    "write one frame to a line"
                 )
             line = line.strip("\n\ufeff\x1a\0")
             if match := _COMMENT.match(line):
@@ -99,8 +100,9 @@ class _Table:
         if None in values:
             column = values.index(None)
             raise UnreadableError(
-                f"line {line_number}, column {column + 1} holds {cells[column][:30]!r}, which is not a number "
-                f"with {self.dialect.decimal!r} as its decimal mark; correct it or leave the cell empty"
+                f"line {line_number}, column {column + 1} holds {cells[column][:30]!r}, which is not a "
+                f"number with {self.dialect.decimal!r} as its decimal mark; "
+                "correct it or leave the cell empty"
             )
         return np.array(values)
 
@@ -230,7 +232,7 @@ class _Selection:
 def _split_columns(
     table: _Table, values: np.ndarray, moments: list[np.ndarray], blank: list[int]
 ) -> Contents:
-    """Tell the clock from the slopes. ``"table"`` keeps what only looks like a clock, for masks and matrices."""
+    """Tell the clock from the slopes. For masks, ``"table"`` keeps what only looks like a clock."""
     contents = Contents({}, candidates=["values"], layout="time-first")
     columns = [column for column in range(table.width) if column not in table.words]
     named = {
