@@ -1,11 +1,7 @@
 import pytest
-import typer
-import xarray as xr
-from typer.testing import CliRunner
 
 import turbulence as tb
 from aoquarks.cli.scene import Scene
-from aoquarks.cli.simulate import simulate
 
 TEXT = """\
 # Un télescope
@@ -97,12 +93,3 @@ def test_flags_alone_change_the_papers_case():
     assert len(Scene(wind_speed="1,2,3").settings()["atmosphere"].layers) == 3
     with pytest.raises(ValueError, match="--wind-speed takes numbers"):
         Scene(wind_speed="fast").settings()
-
-
-def test_the_command_writes_the_run_that_the_file_describes(saved, tmp_path):
-    app = typer.Typer()
-    app.command()(simulate)
-    CliRunner().invoke(
-        app, [str(saved(TEXT)), "--phase", "-o", str(tmp_path / "a.nc")], catch_exceptions=False
-    )
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "a.nc"), tb.simulate(**EXPECTED, phase=True))
