@@ -19,7 +19,7 @@ from .als import Problem, State, alternate, has_settled
 from .per_sensor import OwnPast
 from .planning import Plan, Stage
 from .settings import Prior, Solver, Structure, Sweep
-from .starts import random_start, standard_form, warm_start
+from .starts import random_start, standard_form, stencil_start, warm_start
 from .structure import TIED
 from .terms import Factors, Terms
 from .training import Windows
@@ -107,7 +107,10 @@ class Job:
         for attempt in range(1 if last else solver.starts):
             start = given if attempt == 0 else None
             stages = plan.stages(solver.extrapolate, warm=start is not None)
-            models.append(self.descend(stages, self.start(start), record))
+            factors = self.start(start)
+            if attempt == 0 and start is None and solver.start == "local":
+                factors = stencil_start(terms, windows, factors)
+            models.append(self.descend(stages, factors, record))
         return min(models, key=lambda model: model.history[-1])
 
     def start(self, model: QuarksModel | None) -> Factors:

@@ -26,8 +26,8 @@ def fit(
 ) -> QuarksModel:
     """Identify ``S(k) ≈ Σ_i Σ_j A_ij S(k − i) B_ij`` by alternating least squares (QUARKS).
 
-    The method is that of Sinquin and Verhaegen. Its cost is not convex, so different seeds can end
-    in slightly different models; ``Solver(starts=...)`` tries several.
+    The method is that of Sinquin and Verhaegen. Its cost is not convex, so the fit can end in a
+    local minimum; ``Solver(starts=...)`` tries several.
 
     Parameters
     ----------

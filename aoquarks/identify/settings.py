@@ -151,9 +151,9 @@ class Solver:
         Step ahead along the recent changes of the factors. Without it the sweeps are the plain ones,
         each on all the frames in float64.
     start : {"local", "random"} or QuarksModel
-        Random factors that fade away from the diagonal, plain Gaussian ones, or a model to go on from.
+        Banded factors from a quick shift-invariant fit, Gaussian ones, or a model to go on from.
     starts : int
-        Run from this many starts and keep the lowest cost.
+        Run from this many starts and keep the lowest cost. Those after the first are random.
     normalize : "unit" or array, optional
         Rescale each column of each right factor B after its update, to one or to known norms of shape
         (terms, columns), terms ordered by lag. The cost may then rise.
