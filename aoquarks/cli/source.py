@@ -83,7 +83,7 @@ class Source:
     def read(self, path: Path, *, frame_rate: float | None = None) -> "xr.DataArray":
         from ..telemetry.reading import read_telemetry
 
-        options = asdict(self) | {"use_columns": _span(self.use_columns, "--use-columns")}
+        options: dict[str, Any] = asdict(self) | {"use_columns": _span(self.use_columns, "--use-columns")}
         wanted = _span(options.pop("use_frames"), "--use-frames")
         frames = read_telemetry(path, frame_rate=frame_rate, **options)
         if wanted is not None and not range(len(frames))[wanted]:

@@ -88,13 +88,14 @@ def _add_sensor(contents: Contents, sensor: Any, loops: list[Any]) -> None:
     contents.attrs[name] = (
         ({"loop": "open"} if loops else {}) | attrs | ({"loop": "closed"} if closed else {})
     )
-    contents.feedback[name] = [_feedback(loop) for loop in closed]
+    contents.feedback[name] = [_feedback(loop, time) for loop in closed]
 
 
-def _feedback(loop: Any) -> Feedback:
+def _feedback(loop: Any, sensor_time: Any) -> Feedback:
     commands, matrix = loop.commands, loop.interaction_matrix
     time = (commands and commands.time) or loop.time
-    counter = np.array(time.frame_numbers, float) if time and len(time.frame_numbers) else None
+    own = time and sensor_time and not np.array_equal(time.frame_numbers, sensor_time.frame_numbers)
+    counter = np.array(time.frame_numbers, float) if own and len(time.frame_numbers) else None
     return Feedback(commands and commands.data, matrix and matrix.data, loop.delay, counter)
 
 

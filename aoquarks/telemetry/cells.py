@@ -4,6 +4,7 @@ import csv
 import math
 import re
 import statistics
+import unicodedata
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -32,13 +33,13 @@ _GROUPED = {
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])d(?=[+-]?\d+$)")
 _TIME_OF_DAY = re.compile(r"(?<!\d)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,:](\d+))?)?\s*([ap]m)?", re.IGNORECASE)
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}")
-_PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None})
+_PLAIN = str.maketrans({"−": "-", "\u200b": None, "\ufeff": None})
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
 
 def number(cell: str, decimal: str) -> float | None:
     """The value of a cell: NaN if it is marked as missing, None if it is not a number."""
-    text = cell.translate(_PLAIN).strip().strip("\"'=").strip().lower()
+    text = unicodedata.normalize("NFKC", cell).translate(_PLAIN).strip().strip("\"'=").strip().lower()
     if text in _MISSING:
         return math.nan
     if text in _TRUTH:

@@ -75,19 +75,22 @@ def find_clock(contents: Contents, name: str, length: int) -> tuple[np.ndarray |
             units = str(contents.attrs.get(key, {}).get("units"))
             if role == "time" and f"time_{units}" in _PER_SECOND:
                 found[f"time_{units}"] = found.pop(role)
-    role = next((role for role in _PER_SECOND if role in found), None)
-    if role is None:
+    role = next((role for role in _PER_SECOND if role in found), "")
+    if not role:
         return None, found.get("counter")
     stamps = in_seconds(found[role]) if role == "time" else found[role] / _PER_SECOND[role]
     return stamps + found.get("microseconds", 0) / 1e6, found.get("counter")
 
 
 def in_seconds(stamps: np.ndarray) -> np.ndarray:
-    """Timestamps of no stated unit. Unix times show theirs by their size; others are taken as seconds."""
+    """Timestamps of no stated unit. Unix times and day numbers show theirs; others are taken as seconds."""
     if stamps.dtype.kind in "Mm":
         return (stamps - stamps.dtype.type(0, "s")) / np.timedelta64(1, "s")
     stamps = stamps.astype(float)
     typical = np.median(stamps[np.isfinite(stamps)]) if np.isfinite(stamps).any() else 0.0
+    # The days of spreadsheets, MATLAB or astronomers, which as seconds would mean over 50 kHz.
+    if 2e4 < typical < 3e6 and 0 < np.median(np.diff(stamps[np.isfinite(stamps)], append=np.inf)) < 2e-5:
+        return stamps * 86400
     return stamps / next((unit for unit in _PER_SECOND.values() if 5e8 < typical / unit < 5e9), 1.0)
 
 

@@ -16,8 +16,9 @@ _MATLAB_LIMIT = 2**31
 
 
 def _npy(path: Path, arrays: Arrays) -> None:
+    (array,) = arrays.values()
     with path.open("wb") as file:
-        np.save(file, *arrays.values())
+        np.save(file, array)
 
 
 def _npz(path: Path, arrays: Arrays) -> None:

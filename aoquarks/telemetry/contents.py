@@ -33,6 +33,7 @@ class Feedback:
     interaction_matrix: StoredArray | None = None
     delay: float | None = None
     counter: np.ndarray | None = None
+    """The frame numbers of the commands, where they differ from those of the slopes."""
 
 
 @dataclass

@@ -116,4 +116,5 @@ class _OnDemand(BackendArray):
 
 def on_demand(read: Reader, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """Data for a DataArray that calls ``read`` only for the frames that are asked for."""
-    return indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_OnDemand(read, shape, dtype)))
+    lazy: Any = indexing.LazilyIndexedArray(_OnDemand(read, shape, dtype))
+    return indexing.CopyOnWriteArray(lazy)

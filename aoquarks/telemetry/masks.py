@@ -102,7 +102,8 @@ class Shape:
         if self.name == "square":
             found = [np.ones((side, side), bool)] if side**2 == count and self.size in (None, side) else []
         else:
-            sizes = [self.size] if self.size else range(max(side, 2), int(1.3 * side) + 3)
+            across = round(math.sqrt(4 * count / math.pi))
+            sizes = [self.size] if self.size else range(max(across - 2, 2), across + 3)
             found = [disc for n in sizes for disc in self._discs(n, count)]
             # A whole disc that fills its grid is what "circle" means, whatever else has that count.
             plain = [d for d in found if d[len(d) // 2, len(d) // 2] and count >= 0.93 * math.pi / 4 * d.size]

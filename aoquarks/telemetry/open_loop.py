@@ -50,10 +50,14 @@ class Mirror:
                 f"a delay of {delay:g} frames leaves nothing of {len(rows):,}; give it in frames"
             )
         counter = feedback.counter
-        if counter is not None and counts is not None and shape[0] == len(counter) != len(slopes):
+        if counter is not None and counts is not None and shape[0] == len(counter):
             by_count = np.argsort(counter, kind="stable")
             nearest = by_count[np.searchsorted(counter[by_count], counts).clip(max=len(counter) - 1)]
             axis, rows = 0, np.where(counter[nearest] == counts, nearest, -1)
+            if (rows < 0).all():
+                raise ValueError(
+                    "the commands and the slopes share no frame number; give --no-gaps to pair them by row"
+                )
         elif len(shape) > 1 and len(slopes) in (shape[0], shape[-1]):
             axis = (
                 0

@@ -14,7 +14,7 @@ def draw_inspection(report: xr.Dataset, figure: Figure) -> None:
     """Draw what `inspect_telemetry` measured."""
     slopes = report["dead"].ndim == 3 and len(report["dead"]) == 2
     figure.set_size_inches(9, 7)
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1.15, 1))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(1.15, 1))[:, 0]
     units = str(report.attrs.get("units", "the file's units"))
     maps = top.subplots(1, 1 + slopes, squeeze=False)[0]
     shape = (-1, *report["dead"].shape[-2:])

@@ -12,6 +12,8 @@ import numpy as np
 from .layouts import CHOICES, PRESETS, Layout
 from .masks import Mask, Mismatch, Shape
 
+_LARGEST_TRIAL = 2 * 256**2
+
 
 @dataclass(frozen=True, eq=False)
 class Placement:
@@ -56,6 +58,11 @@ def find_time_axis(shape: tuple[int, ...], layout: Layout, mask: Mask | Shape | 
 
 
 def _fits(frame: tuple[int, ...], layout: Layout, mask: Mask | Shape | None) -> bool:
+    if mask is None:
+        return len(frame) > 1
+    # Trying the wrong end of a long recording would index a frame as large as the recording is long.
+    if math.prod(frame) > (2 * mask.lit.size if isinstance(mask, Mask) else _LARGEST_TRIAL):
+        return False
     try:
         place(frame, layout, mask)
     except (Mismatch, Undecided) as error:

@@ -156,6 +156,7 @@ class _Reopening:
 def _labels(recording: Recording, frame_rate: float | None) -> tuple[tuple[str, ...], dict[str, Any]]:
     shape, rows, labelled = recording.index.shape, recording.rows, recording.labelled
     coords: dict[str, Any] = {}
+    dims: tuple[str, ...]
     if recording.holds_slopes:
         dims, coords["axis"] = ("axis", "y", "x"), ["x", "y"]
     else:

@@ -248,9 +248,9 @@ class Recording:
         loops = [replace(loop, **given) for loop in loops or [Feedback()]]
         complete = [loop for loop in loops if not lacking(loop)]
         if not complete:
+            fewest = min([lacking(loop) for loop in loops], key=len)
             raise ValueError(
-                "pseudo-open-loop slopes need more than the file holds; "
-                f"give {' and '.join(min(map(lacking, loops), key=len))}"
+                f"pseudo-open-loop slopes need more than the file holds; give {' and '.join(fewest)}"
             )
         if len(complete) < len(loops):
             self.doubts.append(
@@ -294,7 +294,7 @@ def _stated_time_axis(contents: Contents, name: str) -> int | None:
     for axis, dim in enumerate(getattr(stored, "dims", ())):
         if clock_name(str(dim)) or stored[dim].dtype.kind == "M":
             return axis
-    if contents.layout.endswith("time-first"):
+    if "time-first" in contents.layout:
         return 0
     clocks = {leaf(key) for key in contents.arrays if clock_name(leaf(key)) and leaf(key) != "index"}
     ends = [axis for axis in (0, len(stored.shape) - 1) if contents.beside(name, clocks, stored.shape[axis])]

@@ -19,6 +19,9 @@ from .contents import Contents, TelemetryWarning, UnreadableError, require_disk
 LONGEST_LINE = 1 << 22
 _SAMPLE_LINES = 300
 _COMMENT = re.compile(r"\s*\"?(#(?!N/A|NA|NUM!|DIV|VALUE)|%|//|sep=.\"?\s*$)")
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?(totals?|sum|mean|average|median|min|max|std|stdev|rms):?", re.IGNORECASE
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -112,6 +115,16 @@ def _is_data(cells: list[str]) -> bool:
     return 2 * sum(is_number(cell) or is_date(cell) for cell in filled) > len(filled)
 
 
+def _starts_table(cells: list[str], usual: int, words: list[int]) -> bool:
+    """Whether a row of numbers is data, and not a title, units or a header that numbers the columns."""
+    titled = len(cells) < usual / 2 or (len(_trimmed(cells)) == 1 and usual > 2)
+    units = 2 * sum(cell.strip() in ("-", "–", "—") for cell in cells) > len(cells)
+    numbered = [cell.strip() for cell in _trimmed(cells)[1:]]
+    counts = any(numbered == [str(n + base) for n in range(len(numbered))] for base in (0, 1))
+    named = not (is_date if 0 in words else is_number)(cells[0]) or (len(cells) > 2 and not cells[0].strip())
+    return not (titled or units or (counts and named))
+
+
 def _survey(sample: list[tuple[int, str]], comment: str) -> _Table:
     dialect, in_doubt = detect_dialect([line for _, line in sample])
     if in_doubt:
@@ -131,19 +144,9 @@ def _survey(sample: list[tuple[int, str]], comment: str) -> _Table:
         if 2 * sum(not is_number(cells[column]) for cells in body) > len(body)
     ]
 
-    def starts_table(cells: list[str]) -> bool:
-        # A title can hold numbers, and a header can number the sensors after naming its first column.
-        titled = len(cells) < usual / 2 or (len(_trimmed(cells)) == 1 and usual > 2)
-        labelled = 0 not in words and not is_number(cells[0])
-        numbered = [cell.strip() for cell in _trimmed(cells)[1:]]
-        counts = any(numbered == [str(n + base) for n in range(len(numbered))] for base in (0, 1))
-        return (
-            not titled
-            and not (len(cells) > 2 and counts and not cells[0].strip())
-            and not ((labelled or (0 in words and not is_date(cells[0]))) and counts)
-        )
-
-    first = next((line_number for line_number, cells in data if starts_table(cells)), data[0][0])
+    first = next(
+        (line_number for line_number, cells in data if _starts_table(cells, usual, words)), data[0][0]
+    )
     width = max(len(_trimmed(cells)) for cells in body)
     width = min(width, int(np.median([len(cells) for cells in body])))
     above = [cells for line_number, cells in rows if line_number < first] + [dialect.split(comment)]
@@ -188,6 +191,9 @@ def _parse(table: _Table, lines: Iterator[tuple[int, str]]) -> tuple[np.ndarray,
                 blank.append(n_rows)
                 continue
             if filled == table.header:
+                continue
+            if _SUMMARY.fullmatch(cells[0].strip()):
+                footer = footer or UnreadableError(f"line {line_number} sums up other lines; remove it")
                 continue
             try:
                 values = table.values(line_number, cells)
@@ -242,6 +248,8 @@ def _split_columns(
         and (name := clock_name(title) if title.strip() or column else "counter") in CLOCK_NAMES
     }
     columns = [column for column in columns if column not in named]
+    if table.header:
+        columns = _follow_header(table.header, columns, contents)
     rows = np.arange(len(values))
     contents.arrays["table"] = _Selection(values, rows, columns)
     if not table.header and len(columns) > 2 and np.array_equal(values[0, columns], np.arange(len(columns))):
@@ -270,3 +278,23 @@ def _split_columns(
         contents.notes.append(f"{len(blank)} rows of empty cells are missing frames")
     contents.arrays["values"] = _Selection(values, rows, columns)
     return contents
+
+
+def _follow_header(header: list[str], columns: list[int], contents: Contents) -> list[int]:
+    """The columns in the order that their titles number them. Titles with x and y settle the pairing."""
+    titles = [header[column].strip().lower() for column in columns if column < len(header)]
+    stems = [re.sub(r"\d+", "", title) for title in titles]
+    kinds, half = list(dict.fromkeys(stems)), len(columns) // 2
+    if len(kinds) == 2 and kinds[0].replace("x", "y") == kinds[1].replace("x", "y"):
+        lead = "x-first" if kinds[0] < kinds[1] else "y-first"
+        patterns = {"interleaved": kinds * half, "blocks": kinds[:1] * half + kinds[1:] * half}
+        contents.layout = "".join(f"{p},{lead}," for p in patterns if patterns[p] == stems) + contents.layout
+    found = [re.findall(r"\d+", title) for title in titles]
+    numbers = [int(digits[0]) for digits in found if len(digits) == 1]
+    numbered = len(kinds) == 1 and kinds[0].strip(".,+-e") and len(set(numbers)) == len(columns)
+    if numbered and numbers != sorted(numbers):
+        contents.doubts.append(
+            f"the columns were sorted by their titles, which begin {', '.join(titles[:3])}"
+        )
+        return [column for _, column in sorted(zip(numbers, columns, strict=True))]
+    return columns

@@ -187,13 +187,12 @@ def write_matrix(model: Predictor, path: PathLike, *, like: xr.DataArray | None 
     n_bytes = 8 * (model.order + 1) * (origin.size**2 + origin.index.size**2)
     require_memory(n_bytes, "the dense matrix", "run the model through stream()")
     places, mean = origin.index[used], model.mean.ravel()[used]
-    matrix, offset = np.zeros((origin.size, model.order, origin.size)), np.zeros(origin.size)
+    matrix, offset = np.zeros((origin.size, model.order * origin.size)), np.zeros(origin.size)
     offset[places] = mean
     for lag, dense in enumerate(model.to_dense()):
         block = dense[np.ix_(used, used)]
-        matrix[:, lag][np.ix_(places, places)] = block
+        matrix[np.ix_(places, lag * origin.size + places)] = block
         offset[places] -= block @ mean
-    matrix = matrix.reshape(origin.size, -1)
     if path.suffix.lower() == ".nc":
         variables = {"matrix": (("slope", "past_slope"), matrix), "offset": (("slope",), offset)}
         attrs = {"order": model.order, "horizon": model.horizon, "description": repr(model)}

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from scipy.signal import welch
+
+import aoquarks as aq
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.mark.parametrize("layout", ["blocks,by-column", "interleaved,by-row", "interleaved,by-column"])
+def test_a_wrong_layout_is_called_scrambled_and_the_right_one_is_named(layout, run, saved):
+    with pytest.warns(aq.TelemetryWarning, match="scrambled.* as blocks,by-row;"):
+        aq.inspect_telemetry(aq.read_telemetry(saved(run.blocks), mask=run.mask, layout=layout))
+
+
+def test_a_mask_that_is_upside_down_is_noticed(run, saved):
+    with pytest.warns(aq.TelemetryWarning, match="with the mask"):
+        aq.inspect_telemetry(aq.read_telemetry(saved(run.blocks), mask=run.mask[::-1], layout="soapy"))
+
+
+def test_the_right_layout_and_plain_noise_give_no_warning(run, saved):
+    right = aq.inspect_telemetry(aq.read_telemetry(saved(run.interleaved), mask=run.mask, layout="sparta"))
+    assert right.neighbour_correlation == pytest.approx(aq.inspect_telemetry(run.cube).neighbour_correlation)
+    noise = aq.inspect_telemetry(np.random.default_rng(0).normal(size=(100, 2, 4, 4)))
+    assert abs(noise.neighbour_correlation) < 0.1 < 0.3 < right.neighbour_correlation
+
+
+def test_dead_sensors_gaps_and_faults_are_found(run):
+    cube = run.cube.copy()
+    cube[:, 1, 2, 3], cube[30:33], cube[50, 0, 2, 2] = 0, np.nan, np.inf
+    cube[70] *= 0
+    report = aq.inspect_telemetry(cube)
+    assert np.argwhere(report["dead"].values).tolist() == [[1, 2, 3]]
+    assert np.flatnonzero(report["missing"]).tolist() == [30, 31, 32]
+    assert (np.flatnonzero(report["blank"]).tolist(), report.infinities) == ([70], 1)
+    assert report["deviation"][0, 1, 1] == pytest.approx(np.nanstd(cube[:, 0, 1, 1]))
+
+
+def test_the_spectrum_is_welchs(drifting, saved):
+    frames = drifting(4096, (3, 3))
+    report = aq.inspect_telemetry(aq.read_telemetry(saved(frames), frame_rate=200))
+    frequency, power = welch(frames - frames.mean(axis=0), 200, nperseg=1024, detrend=False, axis=0)
+    np.testing.assert_allclose(report["frequency"], frequency[1:])
+    np.testing.assert_allclose(report["power"][:-1], power.mean(axis=(1, 2))[1:-1], rtol=0.01)
