@@ -239,7 +239,7 @@ def _servo(controller: Any, mirror: DeformableMirror, delay: float) -> tuple[Ser
     """A tuned controller's loop, and whether its poles are stable: a short run can hide a slow divergence."""
     modes = mirror._reconstructors.modes(controller.regularization)
     reconstructor = modes.matrix
-    if isinstance(controller, Integrator):
+    if not isinstance(controller, PseudoOpenLoop):
         law = integrator_law(reconstructor, controller.gain, controller.leak)
         stable = integrator_is_stable(controller.gain * modes.shares.max(), controller.leak, delay)
     else:

@@ -1,0 +1,79 @@
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+
+import aoquarks as aq
+import turbulence as tb
+from aoquarks.cli import console
+from aoquarks.cli.loop import loop
+from turbulence.files import read_dataset
+
+FLAGS = "--frames 150 --seed 5 --lenslets 3"
+SENSOR = tb.ShackHartmann(3)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run the command in an empty folder, and give its exit status, stdout and stderr."""
+    app = typer.Typer()
+    app.command()(loop)
+    monkeypatch.chdir(tmp_path)
+
+    def run(arguments):
+        monkeypatch.setattr(sys, "argv", ["loop", *f"{FLAGS} {arguments}".split()])
+        with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
+            console.run(app)
+        return stop.value.code or 0, *capsys.readouterr()
+
+    return run
+
+
+def test_predictors_learn_on_the_seed_and_run_on_the_next_and_divergence_is_reported(command):
+    model = aq.fit(tb.simulate(sensor=SENSOR, frames=300, seed=5).slopes, 2, 1, horizon=1.5, center=False)
+    model.save("model.nc")
+    status, out, err = command(
+        "--controllers integrator,quarks,dense,optimal,model --model model.nc --gain 3 --delay 1.5 "
+        "--order 2 --rank 1 --training-frames 300 --science-wavelength 8e-7"
+    )
+    expected = aq.close_loop(
+        aq.PseudoOpenLoop(model), sensor=SENSOR, delay=1.5, frames=150, seed=6, science_wavelength=8e-7
+    ).strehl.item()
+    strehl = read_dataset("loop.nc", "results").strehl
+    assert status == 0
+    np.testing.assert_allclose(strehl.sel(controller=["quarks", "model"]), expected, rtol=1e-4)
+    rows = {words[0]: words[1] for words in map(str.split, out.splitlines()) if len(words) == 7}
+    assert (rows["integrator"], rows["model"]) == ("diverged", f"{expected:.3f}")
+    assert "'integrator' diverges" in err
+    assert Path("loop.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_aot_holds_the_loops_telemetry(command):
+    status, _, _ = command("--controllers recursive --order 1 --training-frames 200 --aot loop.fits")
+    open_loop = tb.simulate(sensor=SENSOR, frames=150, seed=6).slopes
+    assert status == 0
+    np.testing.assert_allclose(
+        aq.read_telemetry("loop.fits", pseudo_open_loop=True)[2:], open_loop[2:], atol=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--controllers kalman", "there is no controller 'kalman'"),
+        ("--controllers model", "name it with --model"),
+        ("--controllers quarks --gain 0.5", "--gain is for integrator"),
+        ("--aot loop.fits", "name one with --controllers"),
+        ("--delay 0", "delay must be from 1"),
+        ("--model absent.nc", "there is no file absent.nc"),
+        ("-o absent/loop.nc", "does not exist"),
+    ],
+)
+def test_bad_input_is_one_line_and_writes_nothing(command, arguments, message):
+    status, out, err = command(arguments)
+    assert (status, out) == (1, "")
+    assert message in err.splitlines()[-1]
+    assert not list(Path().iterdir())
