@@ -21,7 +21,8 @@ from .sensor import ShackHartmann, edge_weights
 Array = NDArray[np.float64]
 
 # Row spacings in phase points. Boiling renews every row in every frame, so it can afford fewer.
-_COARSEST, _FINEST, _FINEST_BOILING = 1 / 3, 1 / 32, 1 / 8
+_COARSEST, _FINEST, _FINEST_LARGE, _FINEST_BOILING = 1 / 3, 1 / 512, 1 / 32, 1 / 8
+_STRIP_POINTS = 2**22  # under the sensor; a large sensor gets fewer rows to stay within it
 # Neighbours' correlation in the sequence whose variance the filter keeps. This value balances the error in
 # the variance of slope changes between slow winds, where it is negative, and about one point a frame.
 _ROUGHNESS = 0.4
@@ -76,8 +77,9 @@ class Flow:
         self.transposed = abs(x) > abs(y)
         forward, sideways = (x, y) if self.transposed else (y, x)
         self.memory = memory_per_frame(layer, sensor)
+        finest = min(max(sensor.phase_points**2 / _STRIP_POINTS, _FINEST), _FINEST_LARGE)
         step, self.rows_per_frame = _row_spacing(
-            abs(forward), _FINEST if self.memory == 1 else _FINEST_BOILING
+            abs(forward), finest if self.memory == 1 else _FINEST_BOILING
         )
         self.whole = forward.is_integer() and sideways == 0
         self.upwind = -1 if forward > 0 else 1

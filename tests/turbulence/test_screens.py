@@ -44,6 +44,15 @@ def test_slopes_and_their_changes_have_the_variance_of_theory_in_any_wind(blowin
     assert change_variance(slopes) == pytest.approx(2 * (now - next_frame), rel=0.05)
 
 
+@pytest.mark.parametrize("direction", [0, 30])
+def test_a_very_slow_wind_is_not_smoothed_in_time(blowing, direction):
+    sensor = tb.ShackHartmann(4, **NOISELESS)
+    atmosphere = blowing(sensor, 0.005, direction)
+    slopes = tb.simulate(atmosphere, sensor, frames=20_000).slopes.values
+    now, next_frame = (np.diag(tb.slope_covariance(atmosphere, sensor, lag=lag)).mean() for lag in (0, 1))
+    assert change_variance(slopes) == pytest.approx(2 * (now - next_frame), rel=0.07)
+
+
 @pytest.mark.parametrize(
     ("x", "y", "frames"),
     [
