@@ -18,7 +18,8 @@ from ..models.predictor import Predictor
 from .methods import Recipe, Setup
 from .trials import ATTRIBUTES, best_possible, failure, run_trial, tabulate
 
-USUAL = "persistence", "quarks", "dense", "ridge"
+_USUAL = "persistence", "quarks", "dense", "ridge"
+_MOST_UNKNOWNS = 8000  # beyond this, one dense solve takes over 10¹¹ operations
 
 
 def compare(
@@ -53,7 +54,8 @@ def compare(
     models : sequence of str, optional
         From ``"persistence"``, ``"quarks"``, ``"toeplitz"``, ``"regularised"`` (`search_priors`), ``"auto"``
         (`fit_auto`, which picks its own order), ``"sparse"``, ``"dense"``, ``"ridge"`` and ``"optimal"``.
-        The default is persistence, quarks, dense, ridge and, on simulated slopes, optimal.
+        The default is persistence, quarks, dense, ridge and, on simulated slopes, optimal. The last three
+        are then skipped, as too slow, where order × sensors is over 8000.
     ridge : float or "auto"
         The weight of the ``"ridge"`` model, as for `fit_dense`.
     taus : sequence of float
@@ -69,7 +71,7 @@ def compare(
     """
     seed = check_count("seed", seed, 0)
     shared = {"order": order, "horizon": horizon, "center": center, "ridge": ridge}
-    recipes = _recipes(USUAL if models is None else models, ranks, taus, shared)
+    recipes = _recipes(_USUAL if models is None else models, ranks, taus, shared)
     recordings = recordings_from(
         tb.simulate(seed=seed, true_slopes=False).slopes if frames is None else frames
     )
@@ -80,7 +82,9 @@ def compare(
     cuts = _cuts(recordings, train, order + math.ceil(horizon))
     training = [item.piece(0, cut) for item, cut in zip(recordings, cuts, strict=True)]
     # Frames that no method can use are an error, not a table of failures.
-    left_out = Training(training, center=center).windows([order], horizon).left_out
+    windows = Training(training, center=center).windows([order], horizon)
+    unknowns = order * int(windows.layout.output.measured.sum())
+    slow = models is None and unknowns > _MOST_UNKNOWNS
 
     def validation(model: Predictor) -> list[Frames]:
         """The last training frames serve as history, so that every order has the same targets."""
@@ -89,14 +93,16 @@ def compare(
             item.piece(max(cut - history, 0), len(item)) for item, cut in zip(recordings, cuts, strict=True)
         ]
 
-    best = (
-        {}
-        if setup is None
-        else {"best_vaf": ((), best_possible(setup, order, horizon), ATTRIBUTES["best_vaf"])}
-    )
+    best = {}
+    if setup is not None and not slow:
+        best["best_vaf"] = (), best_possible(setup, order, horizon), ATTRIBUTES["best_vaf"]
     trials = []
     for recipe in recipes.values():
         try:
+            if slow and recipe["model"] in ("dense", "ridge", "optimal"):
+                raise ValueError(
+                    f"with {unknowns:,} unknowns per sensor it is slow; name it in models to run it"
+                )
             trials.append(run_trial(recipe, training, validation, seed, setup))
         except (ValueError, MemoryError) as refusal:
             trials.append(failure(refusal))
@@ -105,7 +111,7 @@ def compare(
     if all(trial.error for trial in trials):
         raise ValueError(f"no model could run; {next(iter(recipes))}: {trials[0].error}")
 
-    attributes = shared | {"center": int(center), "seed": seed, "left_out": left_out}
+    attributes = shared | {"center": int(center), "seed": seed, "left_out": windows.left_out}
     attributes |= {"frame_shape": list(recordings[0].shape), "training_frames": sum(cuts)}
     attributes |= {"validation_frames": sum(map(len, recordings)) - sum(cuts)}
     if setup is not None and recordings[0].labelled is not None:

@@ -1,0 +1,46 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import aoquarks as aq
+import turbulence as tb
+
+
+def test_with_no_file_it_simulates_and_shows_the_best_possible(aoquarks):
+    status, out, _ = aoquarks("compare --lenslets 3 --frames 300 --seed 2 --ranks 1")
+    results = xr.load_dataset("comparison.nc")
+    slopes = tb.simulate(sensor=tb.ShackHartmann(3), frames=300, seed=2).slopes
+    np.testing.assert_allclose(results.vaf, aq.compare(slopes, ranks=1, seed=2).vaf)
+    assert status == 0 and f"{tb.best_vaf(sensor=tb.ShackHartmann(3)):.2f} %" in out
+    assert f"{results.vaf.sel(model='optimal'):.2f}" in next(x for x in out.splitlines() if "optimal" in x)
+    assert Path("comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_file_is_compared_as_the_flags_say(aoquarks, drifting):
+    np.save("run.npy", frames := drifting(80, (5, 6)))
+    flags = "--order 3 --horizon 1.5 --train 0.7 --no-center --ridge 9 --models dense,ridge,sparse --taus 5"
+    status, out, _ = aoquarks(f"compare run.npy {flags} -o out.nc --plot out.svg")
+    options = {"order": 3, "horizon": 1.5, "train": 0.7, "center": False, "ridge": 9, "taus": 5}
+    expected = aq.compare(frames, models=["dense", "ridge", "sparse"], **options)
+    np.testing.assert_allclose(xr.load_dataset("out.nc").vaf, expected.vaf)
+    assert status == 0 and "dense could not run" in out and Path("out.svg").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run.nc --snr-db 5", "--snr-db describes a simulation"),
+        ("run.nc -o run.nc", "would overwrite"),
+        ("--mask circle", "need one"),
+        ("-o missing/out.nc", "does not exist"),
+        ("--plot out.txt", ".png"),
+        ("--taus 5", "add sparse"),
+        ("--frames 50 --lenslets 2 --ranks 1,x", "got 'x'"),
+    ],
+)
+def test_bad_input_is_one_line(aoquarks, arguments, message):
+    Path("run.nc").touch()
+    status, out, err = aoquarks(f"compare {arguments}")
+    assert (status, out) == (1, "") and message in err.splitlines()[-1]

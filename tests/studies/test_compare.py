@@ -1,0 +1,118 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from sklearn.linear_model import Ridge
+
+import aoquarks as aq
+import turbulence as tb
+from aoquarks.studies import comparison
+from turbulence.files import read_dataset
+
+
+def vaf(target, predicted, mean):
+    return 100 * (1 - np.sum((target - predicted) ** 2) / np.sum((target - mean) ** 2))
+
+
+@pytest.fixture(scope="module")
+def slopes():
+    return tb.simulate(sensor=tb.ShackHartmann(3), frames=400, seed=1).slopes
+
+
+def test_the_papers_case_gives_the_known_values(paper_slopes):
+    results = aq.compare(paper_slopes, center=False, models=["quarks", "dense", "optimal"])
+    # Means of 50 runs of a separate NumPy implementation. One run scatters by 0.3, all its models alike.
+    known = np.array([85.94, 86.37, 86.47, 85.60, 86.73])
+    np.testing.assert_allclose(results.vaf, known, atol=0.9)
+    np.testing.assert_allclose(results.vaf - results.vaf[-1], known - known[-1], atol=0.12)
+    assert results.n_parameters.values.tolist() == [1000, 2000, 3000, 80_000, 80_000]
+
+
+def test_models_are_fitted_on_the_head_and_scored_on_every_later_frame(drifting):
+    frames = drifting(200, (3, 4)) + 5
+    results = aq.compare(frames, horizon=2, train=0.7, ridge=30, models=["persistence", "ridge"])
+    mean = frames[:140].mean(axis=0).ravel()
+    flat = frames.reshape(200, -1) - mean
+    past = np.hstack([flat[1:-2], flat[:-3]])
+    ridge = Ridge(30 * np.mean(flat[:140] ** 2), fit_intercept=False).fit(past[:137], flat[3:140])
+    expected = [max(0, vaf(flat[140:], guess, 0)) for guess in (flat[138:-2], ridge.predict(past[137:]))]
+    np.testing.assert_allclose(results.vaf, expected, rtol=1e-6)
+
+
+def test_the_optimal_predictor_is_scored_about_the_same_mean_as_the_others(slopes):
+    results = aq.compare(slopes, order=1, train=50, models="optimal")
+    flat, (matrix,) = (
+        slopes.values.reshape(400, -1),
+        tb.optimal_coefficients(sensor=tb.ShackHartmann(3), order=1),
+    )
+    assert results.vaf.item() == pytest.approx(vaf(flat[50:], flat[49:-1] @ matrix.T, flat[:50].mean(axis=0)))
+
+
+def test_no_search_sees_the_validation_frames(drifting):
+    frames = drifting(160, (2, 3))
+    changed = np.concatenate([frames[:80], drifting(80, (2, 3), seed=1)])
+    options = {"order": 1, "ranks": 1, "models": ["ridge", "regularised", "auto"]}
+    first, second = (aq.compare(given, **options) for given in (frames, changed))
+    assert first.chosen.equals(second.chosen) and first.chosen.sel(model="ridge") != ""
+    assert (first.vaf != second.vaf).all()
+
+
+def test_a_model_that_cannot_run_says_why_and_loses_no_other(drifting):
+    models = ["dense", "optimal", "quarks", "toeplitz", "sparse"]
+    results = aq.compare(drifting(80, (5, 5)), ranks=1, taus=[5, 20], models=models)
+    assert "at least 52 frames" in results.error.sel(model="dense").item()
+    assert "simulation" in results.error.sel(model="optimal").item()
+    ran = ["quarks rank 1", "toeplitz rank 1", "sparse tau 5", "sparse tau 20"]
+    assert results.vaf.dropna("model").model.values.tolist() == ran
+    assert "could not run" in [text.get_text() for text in aq.plot_results(results).axes[0].texts]
+
+
+def test_slow_dense_models_run_only_when_named(slopes, monkeypatch):
+    monkeypatch.setattr(comparison, "_MOST_UNKNOWNS", 30)
+    assert "36 unknowns" in aq.compare(slopes, ranks=1).error.sel(model="ridge").item()
+    assert aq.compare(slopes, models="ridge").vaf > 50
+
+
+def test_the_best_vaf_is_shown_only_for_slopes_as_they_were_simulated(slopes):
+    assert aq.compare(slopes, ranks=1, horizon=2).best_vaf == tb.best_vaf(
+        sensor=tb.ShackHartmann(3), horizon=2
+    )
+    for altered in (slopes.values, slopes[::2], slopes[..., :2]):
+        assert "best_vaf" not in aq.compare(altered, models="persistence")
+
+
+def test_each_of_several_recordings_is_split_in_time(drifting):
+    runs = [drifting(100, (2, 3)), drifting(60, (2, 3), seed=1)]
+    results = aq.compare(runs, center=False, models="persistence")
+    target, guess = (
+        np.concatenate([run[len(run) // 2 - lag : len(run) - lag] for run in runs]) for lag in (0, 1)
+    )
+    assert results.vaf.item() == pytest.approx(vaf(target, guess, 0))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"models": ["quark"]}, "did you mean 'quarks'"),
+        ({"ranks": [1, 0]}, "rank must be"),
+        ({"ranks": []}, "ranks is empty"),
+        ({"train": 400}, "1 to score"),
+        ({"train": 1.5}, "neither a share"),
+        ({"ridge": "best"}, "ridge, unless"),
+        ({"horizon": 0}, "horizon must be"),
+        ({"models": "dense", "train": 20}, "no model could run"),
+    ],
+)
+def test_bad_options_are_refused(slopes, options, message):
+    with pytest.raises(ValueError, match=message):
+        aq.compare(slopes, **options)
+
+
+def test_a_results_file_of_format_1_opens_and_draws():
+    results = read_dataset(Path(__file__).parents[1] / "data" / "results_v1.nc", "results")
+    assert results.vaf.dims == ("snr_db", "model", "realisation")
+    line = aq.plot_results(results).axes[0].lines[0]
+    xr.testing.assert_allclose(
+        results.vaf.sel(model="quarks").mean("realisation").variable, xr.Variable("snr_db", line.get_ydata())
+    )
