@@ -9,7 +9,7 @@ is not timed for the peers; ours is, with its filters cached. A peer that is not
 The errors are those of the slope variance and of the variance of frame-to-frame slope changes, on the
 smaller grid, where runs can be long. Each is a mean over seeds, with its standard error in the note.
 
-Run as a module, it prints instead this simulator's errors over a grid of winds, and along 10⁶ frames.
+Run as a module, it prints instead the figures of accuracy that the manual quotes for this simulator.
 """
 
 import contextlib
@@ -218,7 +218,38 @@ def run(quick: bool = False) -> list[Measurement]:
     return measurements
 
 
-def print_accuracy() -> None:
+def print_structure_function() -> None:
+    from aotools import structure_function_vk
+
+    print("outer scale: % error of the phase structure function at lags along the wind | across it")
+    sensor = tb.ShackHartmann(1, points_per_lenslet=10)
+    for outer_scale in 1, 10, 100:
+        air = tb.Atmosphere([tb.Layer(R0, outer_scale, sensor.phase_spacing * sensor.frame_rate)])
+        parts = tb.simulate_chunks(air, sensor, frames=2 * 10**6, seed=1, phase=True)
+        edge = np.concatenate([part.phase.values[:, :, 0].copy() for part in parts])
+        columns = []
+        for phase, lags in (edge, [1, 2, 3, 10, 30, 100, 300]), (edge.T, [1, 2, 5, 10]):
+            measured = np.array([np.mean((phase[lag:] - phase[:-lag]) ** 2) for lag in lags])
+            theory = structure_function_vk(sensor.phase_spacing * np.array(lags), R0, outer_scale)
+            columns.append(" ".join(f"{error:+.1f}" for error in 100 * (measured / theory - 1)))
+        print(outer_scale, " | ".join(columns))
+
+
+def print_limits() -> None:
+    print(
+        "points a frame, outer scale, boiling time: % error of change variance; average and fried, 0° and 30°"
+    )
+    slow = [(shift, OUTER_SCALE, None) for shift in (0.01, 0.003, 0.001)]
+    for shift, outer_scale, boiling in *slow, (1.3, 0.33, None), (1.3, 0.1, None), (0.05, OUTER_SCALE, 2.0):
+        errors = []
+        for geometry, direction in itertools.product(("average", "fried"), (0, 30)):
+            case = Case.of(6, shift, direction, geometry)
+            case = replace(case, layer=replace(case.layer, outer_scale=outer_scale, boiling_time=boiling))
+            errors.append(f"{case.errors(case.ours(3000 if boiling else 30_000))[1]:+.1f}")
+        print(shift, outer_scale, boiling, *errors)
+
+
+def print_winds() -> None:
     print("geometry, points a frame, degrees: % error of slope variance, and of change variance")
     grid = itertools.product(("average", "fried"), (0.06, 0.37, 1.0, 2.6), (0, 30, 45, 90, 200))
     for index, (geometry, shift, direction) in enumerate(grid):
@@ -227,6 +258,8 @@ def print_accuracy() -> None:
         means, spreads = errors.mean(axis=0), errors.std(axis=0, ddof=1) / math.sqrt(len(errors))
         print(geometry, shift, direction, *map("{:+.1f}±{:.1f}".format, means, spreads))
 
+
+def print_long_run() -> None:
     print("each tenth of 10⁶ frames: mean slope in rad, and the same errors")
     case = Case.of(10, *WINDS["oblique"])
     series = []
@@ -241,4 +274,7 @@ def print_accuracy() -> None:
 
 
 if __name__ == "__main__":
-    print_accuracy()
+    print_structure_function()
+    print_winds()
+    print_long_run()
+    print_limits()
