@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import xarray as xr
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 
 def plot_loop(result: xr.Dataset, figure: Figure, colors: Mapping[str, str]) -> None:
@@ -20,6 +21,9 @@ def plot_loop(result: xr.Dataset, figure: Figure, colors: Mapping[str, str]) -> 
         )
     axes.plot(result.time, result.fitting, color="#009E73", linewidth=0.6, label="fitting floor")
     axes.set(xlabel="Time (s)", ylabel="Wavefront (nm rms)", yscale="log", xmargin=0)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.tick_params(which="minor", labelleft=False)
     for line in axes.legend(loc="center left", bbox_to_anchor=(1, 0.5)).get_lines():
         line.set_linewidth(2)
 

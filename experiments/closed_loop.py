@@ -1,0 +1,255 @@
+"""What prediction is worth in Strehl ratio, on an 8 m telescope with two frames of delay.
+
+Every predictor is fitted on the same frames. The dense model's order is chosen on a second run, the
+controllers' settings are tuned on a third, and the results come from further runs that all controllers share.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+import aoquarks as aq
+import turbulence as tb
+
+FULL = {
+    "lenslets": 16,
+    "winds": (1, 5, 10, 15, 20),
+    "snrs": (-5, 5, 15, 30),
+    "boiling_times": (0.5,),
+    "order": 16,
+    "long_order": 32,
+    "dense_orders": (1, 2, 4),
+    "training_frames": 10_000,
+    "tuning_frames": 1500,
+    "frames": 700,
+    "realisations": 3,
+}
+QUICK = {
+    "lenslets": 8,
+    "winds": (3, 10, 20),
+    "snrs": (0, 15),
+    "boiling_times": (),
+    "order": 8,
+    "long_order": 12,
+    "dense_orders": (2,),
+    "training_frames": 4000,
+    "tuning_frames": 400,
+    "frames": 300,
+    "realisations": 2,
+}
+TINY = {
+    "lenslets": 4,
+    "winds": (10,),
+    "snrs": (15,),
+    "order": 1,
+    "long_order": 2,
+    "dense_orders": (1,),
+    "training_frames": 300,
+    "tuning_frames": 50,
+    "frames": 120,
+    "realisations": 1,
+}
+
+DELAY, PITCH = 2, 0.5
+MODELS = {
+    "integrator": "Integrator",
+    "no prediction": "No prediction",
+    "dense": "Dense ridge",
+    "quarks": "QUARKS",
+    "optimal": "Optimal predictor",
+}
+TRAINING_SEED, VALIDATION_SEED, FIRST_LOOP_SEED = 0, 1, 2
+Controllers = dict[str, aq.Integrator | aq.PseudoOpenLoop]
+
+
+class Case(NamedTuple):
+    """The wind is the lower layer's; the upper layer is twice as fast."""
+
+    wind_speed: float = 10.0
+    snr_db: float = 15.0
+    boiling_time: float = math.inf
+
+
+REFERENCE = Case()
+
+
+@dataclass(frozen=True)
+class Bench:
+    """One case's turbulence and mirror, and the lengths of its runs."""
+
+    atmosphere: tb.Atmosphere
+    mirror: aq.DeformableMirror
+    training_frames: int
+    tuning_frames: int
+    frames: int
+    realisations: int
+
+    @property
+    def seeds(self) -> range:
+        return range(FIRST_LOOP_SEED, FIRST_LOOP_SEED + self.realisations)
+
+    def simulate(self, frames: int, seed: int, **options: Any) -> xr.Dataset:
+        return tb.simulate(self.atmosphere, self.mirror.sensor, frames=frames, seed=seed, **options)
+
+    def close(self, controllers: Controllers) -> xr.Dataset:
+        """Every realisation, with the settings that were tuned before the first."""
+        runs = []
+        for seed in self.seeds:
+            run = aq.close_loop(
+                controllers,
+                self.atmosphere,
+                mirror=self.mirror,
+                delay=DELAY,
+                frames=self.frames,
+                seed=seed,
+                tuning_frames=self.tuning_frames,
+            )
+            controllers = {name: as_run(item, run.sel(controller=name)) for name, item in controllers.items()}
+            runs.append(run.drop_dims("time").rename(controller="model"))
+        return xr.concat(runs, "realisation", data_vars="all")
+
+    def aliasing_rms(self, seed: int, settle: int) -> float:
+        """The residual in nm from slopes with no noise and no delay, which is what a predictor aims at."""
+        run, mirror = self.simulate(self.frames, seed, phase=True).isel(time=slice(settle, None)), self.mirror
+        commands = np.tensordot(run.true_slopes.fillna(0), mirror.reconstructor(0), ([1, 2, 3], [1, 2, 3]))
+        left = (run.phase.values - mirror.phase(commands))[:, mirror.pupil]
+        return math.sqrt(left.var(axis=1).mean()) * self.atmosphere.wavelength * 1e9 / (2 * math.pi)
+
+
+def as_run(controller: Any, result: xr.Dataset) -> Any:
+    settings = {name: float(result[name]) for name in ("gain", "leak", "regularization")}
+    return replace(
+        controller, **{name: value for name, value in settings.items() if hasattr(controller, name)}
+    )
+
+
+def bench_for(case: Case, lenslets: int, **lengths: int) -> Bench:
+    sensor = tb.ShackHartmann(
+        lenslets, diameter=PITCH * lenslets, points_per_lenslet=4, pupil="circle", snr_db=case.snr_db
+    )
+    atmosphere = tb.Atmosphere.from_r0(
+        0.15,
+        strengths=[0.7, 0.3],
+        outer_scale=25,
+        wind_speed=[case.wind_speed, 2 * case.wind_speed],
+        wind_direction=[30, 110],
+        boiling_time=case.boiling_time,
+    )
+    return Bench(atmosphere, aq.DeformableMirror(sensor), **lengths)
+
+
+def compute(
+    runner: aq.Runner,
+    *,
+    lenslets: int,
+    winds: Sequence[float],
+    snrs: Sequence[float],
+    boiling_times: Sequence[float],
+    order: int,
+    long_order: int,
+    dense_orders: Sequence[int],
+    **lengths: int,
+) -> xr.Dataset:
+    varied = {"wind_speed": winds, "snr_db": snrs, "boiling_time": boiling_times}
+    others = [REFERENCE._replace(**{name: float(value)}) for name in varied for value in varied[name]]
+    cases, rows = list(dict.fromkeys([REFERENCE, *others])), []
+    fitting: dict[str, Any] = {"horizon": DELAY, "center": False}
+    for done, case in enumerate(cases):
+        runner.progress(done, len(cases))
+        bench = bench_for(case, lenslets, **lengths)
+        training = bench.simulate(bench.training_frames, TRAINING_SEED, true_slopes=False).slopes
+        validation = bench.simulate(bench.tuning_frames, VALIDATION_SEED, true_slopes=False).slopes
+        candidates = (aq.fit_dense(training, lags, ridge="auto", **fitting) for lags in dense_orders)
+        dense = max(candidates, key=lambda model: model.score(validation))
+        quarks = aq.fit(training, order, rank=1, **fitting)
+        optimal = aq.optimal_predictor(bench.atmosphere, bench.mirror.sensor, order=order, horizon=DELAY)
+        controllers: list[Any] = [aq.Integrator(), *map(aq.PseudoOpenLoop, [None, dense, quarks, optimal])]
+        row = bench.close(dict(zip(MODELS, controllers, strict=True)))
+        fits = {"dense_order": dense.order, "quarks_converged": quarks.converged}
+        rows.append(row.drop_dims(["angle_y", "angle_x"]).assign(fits))
+        if case == REFERENCE._replace(wind_speed=max(winds)):
+            # Out to twice the edge of the square that the mirror corrects.
+            reach = math.degrees(row.science_wavelength / PITCH) * 3600
+            psf = row.psf.sel(angle_y=slice(-reach, reach), angle_x=slice(-reach, reach))
+            psf = psf.mean("realisation", keep_attrs=True).astype(np.float32)
+        if case == REFERENCE:
+            longer = aq.fit(training, long_order, rank=1, **fitting)
+            long_run = bench.close({"long": aq.PseudoOpenLoop(longer)}).squeeze("model", drop=True)
+            aliasing = [bench.aliasing_rms(seed, row.attrs["settle"]) for seed in bench.seeds]
+            of_reference = {
+                "long_converged": longer.converged,
+                "long_strehl": long_run.strehl,
+                "long_residual_rms": long_run.residual_rms,
+                "aliasing_rms": xr.DataArray(aliasing, dims="realisation", attrs={"units": "nm"}),
+            }
+    results = xr.concat(rows, "case", data_vars="all").assign(of_reference)
+    results["psf"] = psf.assign_attrs(wind_speed=max(winds))
+    for name, values, units in zip(Case._fields, zip(*cases, strict=True), ("m/s", "dB", "s"), strict=True):
+        results.coords[name] = "case", list(values), {"units": units}
+    results.coords["seed"] = "realisation", list(bench.seeds)
+    return results.assign_attrs(order=order, long_order=long_order, training_seed=TRAINING_SEED)
+
+
+def along(results: xr.Dataset, name: str) -> xr.Dataset:
+    """The cases that differ from the reference in ``name`` alone."""
+    same = [results[other] == value for other, value in REFERENCE._asdict().items() if other != name]
+    return results.isel(case=np.all(same, axis=0)).swap_dims(case=name).sortby(name)
+
+
+def plot_sweep(upper: Axes, lower: Axes, sweep: xr.Dataset, label: str) -> None:
+    excess = sweep.residual_rms**2 - sweep.fitting_rms**2
+    aq.plot_spread(upper, sweep.fitting_strehl, "best", label="Fitting floor")
+    for model, name in MODELS.items():
+        style = "ridge" if model == "dense" else model
+        aq.plot_spread(upper, sweep.strehl.sel(model=model), style, label=name)
+        aq.plot_spread(lower, excess.sel(model=model) / excess.sel(model="integrator"), style)
+    lower.axhline(0.5, color="0.4", linestyle=":", linewidth=1)
+    lower.set_yscale("log", base=2)
+    lower.set_ylim(0.2, 5)
+    lower.yaxis.set_major_formatter("{x:g}")
+    lower.set_xlabel(label)
+
+
+def plot(results: xr.Dataset, figure: Figure) -> None:
+    figure.set_size_inches(10, 9.4)
+    curves, images = figure.subfigures(2, height_ratios=[2.3, 1], squeeze=False).flat
+    (wind, snr), (wind_ratio, snr_ratio) = curves.subplots(2, 2, sharex="col")
+    plot_sweep(wind, wind_ratio, along(results, "wind_speed"), "Wind of the lower layer (m/s)")
+    plot_sweep(snr, snr_ratio, along(results, "snr_db"), "Signal-to-noise ratio (dB)")
+    wind.set_title(f"At {REFERENCE.snr_db:g} dB")
+    snr.set_title(f"At {REFERENCE.wind_speed:g} m/s")
+    wind.set_ylabel(f"Strehl ratio at {1e6 * results.science_wavelength:g} µm")
+    wind_ratio.set_ylabel("Variance above the floor,\nover the integrator's")
+    # A dense model that fails in a slow wind would squeeze the other curves together.
+    lowest = along(results, "wind_speed").strehl.drop_sel(model="dense").min()
+    wind.set_ylim(float(lowest) - 0.02, float(results.fitting_strehl.max()) + 0.015)
+    curves.legend(*wind.get_legend_handles_labels(), loc="outside upper center", ncols=6)
+
+    strehl = along(results, "wind_speed").strehl.sel(wind_speed=results.psf.wind_speed).mean("realisation")
+    panels = images.subplots(1, len(MODELS), sharex=True, sharey=True)
+    for axes, (model, label) in zip(panels, MODELS.items(), strict=True):
+        psf = results.psf.sel(model=model)
+        mesh = axes.pcolormesh(
+            psf.angle_x, psf.angle_y, psf, norm=LogNorm(5e-5, 5e-3), cmap="magma", rasterized=True
+        )
+        title = f"{label}\nStrehl {float(strehl.sel(model=model)):.3f}"
+        axes.set(title=title, xlabel="x (arcsec)", aspect="equal")
+        axes.grid(False)
+    panels[0].set_ylabel("y (arcsec)")
+    images.colorbar(mesh, ax=panels, label="Intensity / perfect peak", extend="both", shrink=0.6, pad=0.02)
+    images.suptitle(
+        f"Long exposures at {results.psf.wind_speed:g} m/s and {REFERENCE.snr_db:g} dB", fontsize="medium"
+    )
+
+
+STUDY = aq.Study("closed_loop", compute, plot, full=FULL, quick=QUICK, tiny=TINY)
+
+if __name__ == "__main__":
+    aq.run_studies(STUDY)
