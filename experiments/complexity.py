@@ -33,13 +33,15 @@ def compute(runner: aq.Runner, **settings: Any) -> xr.Dataset:
 
 def plot(results: xr.Dataset, figure: Figure) -> None:
     figure.set_size_inches(10, 6.6)
-    grid = figure.subplots(2, results.sizes["geometry"], sharex=True, squeeze=False, height_ratios=[2, 3])
+    grid = figure.subplots(2, results.sizes["geometry"], sharex="row", squeeze=False, height_ratios=[2, 3])
+    order = results.attrs["order"]
     for (whole, close), geometry in zip(grid.T, results.geometry.values, strict=True):
         part = results.sel(geometry=geometry)
         for axes in (whole, close):
             _draw(axes, part)
         best = float(part.best_vaf)
         whole.set(title=f"{geometry.capitalize()} slopes", ylim=(-4, 100), xscale="log")
+        close.set(xscale="log", xlim=(0.4 * float(part.n_parameters.sel(model="quarks").min()) / order, None))
         close.set(
             title="The top of the panel above",
             ylim=(best - 4.5, best + 0.8),
@@ -67,8 +69,8 @@ def _draw(axes: Axes, results: xr.Dataset) -> None:
         axes.errorbar(mean["size"][shown], mean.vaf[shown], spread.vaf[shown], **aq.method_style(model))
     axes.axhline(float(results.best_vaf), **aq.method_style("best"), linewidth=1)
     persistence = float(results.vaf.sel(model="persistence").mean())
-    axes.axhline(persistence, **aq.method_style("persistence") | {"marker": ""}, linewidth=1)
-    axes.plot(PAPER_VALUES, PAPER_VAF, **aq.method_style("paper") | {"label": "Paper, rank 1"}, markersize=10)
+    axes.axhline(persistence, **aq.method_style("persistence"), linewidth=1, markersize=0)
+    axes.plot(PAPER_VALUES, PAPER_VAF, **aq.method_style("paper"), markersize=10)
 
 
 STUDY = aq.Study("complexity", compute, plot, full=FULL, quick=QUICK, tiny=TINY)

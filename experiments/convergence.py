@@ -17,15 +17,16 @@ import aoquarks as aq
 
 FULL = {
     "cases": [(2, 1), (1, 2)],  # (order, rank)
-    "sweeps": [30, 1000],
+    "sweeps": 30,
+    "slow_sweeps": 2000,  # for normalised fits above rank 1
     "size": 10,
     "decay": 0.5,
     "frames_per_unknown": 100,
     "realisations": 10,
     "seed": 0,
 }
-QUICK = {"sweeps": [15, 150], "realisations": 2}
-TINY = {"sweeps": [15, 15], "size": 4, "frames_per_unknown": 20}
+QUICK = {"sweeps": 12, "slow_sweeps": 100, "realisations": 2}
+TINY = {"slow_sweeps": 15, "size": 4, "frames_per_unknown": 20}
 
 NORMALISATIONS = ["none", "true norms"]
 
@@ -65,14 +66,15 @@ def compute(
     runner: aq.Runner,
     *,
     cases: Sequence[tuple[int, int]],
-    sweeps: Sequence[int],
+    sweeps: int,
+    slow_sweeps: int,
     size: int,
     decay: float,
     frames_per_unknown: int,
     realisations: int,
     seed: int,
 ) -> xr.Dataset:
-    errors = np.full((2, len(cases), len(NORMALISATIONS), realisations, max(sweeps)), np.nan)
+    errors = np.full((2, len(cases), len(NORMALISATIONS), realisations, max(sweeps, slow_sweeps)), np.nan)
     runs = list(itertools.product(range(len(cases)), range(realisations)))
     for done, (case, realisation) in enumerate(runs, 1):
         (order, rank), rng = cases[case], np.random.default_rng([seed, case, realisation])
@@ -80,8 +82,9 @@ def compute(
         inputs = rng.standard_normal((frames_per_unknown * size * order * rank, size, size))
         start = int(rng.integers(2**32))
         for kind, norms in enumerate([None, np.linalg.norm(right, axis=-2).reshape(-1, size)]):
-            errors[:, case, kind, realisation, : sweeps[case]] = descend(
-                left, right, inputs, start, max_sweeps=sweeps[case], normalize=norms
+            count = slow_sweeps if rank > 1 and norms is not None else sweeps
+            errors[:, case, kind, realisation, :count] = descend(
+                left, right, inputs, start, max_sweeps=count, normalize=norms
             )
         runner.progress(done, len(runs))
     dims = "case", "normalisation", "realisation", "sweep"
@@ -94,7 +97,7 @@ def compute(
             "case": [f"order {order}, rank {rank}" for order, rank in cases],
             "normalisation": NORMALISATIONS,
             "realisation": np.arange(realisations),
-            "sweep": np.arange(1, max(sweeps) + 1),
+            "sweep": np.arange(1, max(sweeps, slow_sweeps) + 1),
         },
         {"seed": seed},
     )
@@ -103,7 +106,7 @@ def compute(
 def plot(results: xr.Dataset, figure: Figure) -> None:
     figure.set_size_inches(9, 6.4)
     grid = figure.subplots(2, results.sizes["case"], sharex="col", sharey="row", squeeze=False)
-    labels = {"cost": "Relative cost", "factor_error": "Relative squared error of the factors A"}
+    labels = {"cost": "Relative cost", "factor_error": "Relative squared error of A"}
     colors = aq.method_style("quarks")["color"], aq.method_style("auto")["color"]
     for row, (name, label) in zip(grid, labels.items(), strict=True):
         for axes, case in zip(row, results.case.values, strict=True):

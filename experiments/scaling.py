@@ -106,7 +106,7 @@ def compute(runner: aq.Runner, *, lenslets: Sequence[int], **settings: int) -> x
 
 
 def plot(results: xr.Dataset, figure: Figure) -> None:
-    figure.set_size_inches(10.5, 4.6)
+    figure.set_size_inches(10.5, 5.2)
     times, level = figure.subplots(1, 2, width_ratios=[4, 3])
     sizes = results.lenslets.values
     for model, (family, changes) in MODELS.items():
@@ -129,8 +129,9 @@ def plot(results: xr.Dataset, figure: Figure) -> None:
     times.set_xticks(sizes[::2], sizes[::2])
     times.set_xticks([], minor=True)
     level.set(xlabel="Lenslets across the pupil, N", ylabel="VAF (%)", xticks=sizes[::2])
-    times.legend(loc="upper left")
-    level.legend()
+    figure.legend(
+        handles=[*times.get_legend_handles_labels()[0], level.lines[-1]], loc="outside lower center", ncols=2
+    )
     figure.suptitle(
         "Order {order}, rank {rank}, one realisation; {machine}".format(**results.attrs), size="medium"
     )

@@ -42,7 +42,7 @@ def plot(results: xr.Dataset, figure: Figure) -> None:
     aq.plot_spread(
         gain, results.vaf.sel(model="regularised") - results.vaf.sel(model="quarks"), "regularised"
     )
-    gain.set(xlabel="SNR (dB)", ylabel="Gain from the priors on the same data (points of VAF)")
+    gain.set(xlabel="SNR (dB)", ylabel="Gain from the priors (points of VAF)")
     title = "Order {order}, rank {rank}, {frames} frames".format(**results.attrs)
     figure.suptitle(f"{title}: mean ± 1 s.d. of {results.sizes['realisation']} realisations", size="medium")
 

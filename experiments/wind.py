@@ -1,7 +1,7 @@
 """The Kronecker rank that is needed against the wind's direction, on a circular pupil.
 
 Not in the paper, whose wind blows along the grid. Both of its layers are turned together. The rank
-needed is the lowest whose mean VAF is within ``margin`` points of the optimal predictor's on the same frames.
+needed is the lowest whose mean VAF is within a margin of the optimal predictor's on the same frames.
 """
 
 from typing import Any
@@ -21,54 +21,52 @@ FULL = {
     "order": 2,
     "frames": 5000,
     "realisations": 10,
-    "margin": 0.5,
+    "margins": [1, 0.5, 0.3],
 }
 QUICK = {"wind_direction": [0, 22.5, 45, 90], "realisations": 2}
 TINY = {"wind_direction": [0, 45], "rank": [1, 2], "lenslets": 4, "frames": 200, "validation_frames": 200}
 
 
-def compute(runner: aq.Runner, *, margin: float, **settings: Any) -> xr.Dataset:
-    results = aq.sweep(runner=runner, **settings)
-    shortfall = (results.vaf.sel(model="optimal") - results.vaf.sel(model="quarks")).mean(
-        "realisation", skipna=False
-    )
-    results["rank_needed"] = results["rank"].where(shortfall <= margin).min("rank")
-    results.rank_needed.attrs = {
-        "long_name": "NaN if no rank tried is enough",
-        "units": "1",
-        "margin": margin,
-    }
+def compute(runner: aq.Runner, *, margins: list[float], **settings: Any) -> xr.Dataset:
+    results = aq.sweep(runner=runner, **settings).assign_coords(margin=("margin", margins, {"units": "%"}))
+    mean = results.vaf.mean("realisation", skipna=False)
+    enough = mean.sel(model="optimal") - mean.sel(model="quarks") <= results.margin
+    results["rank_needed"] = results["rank"].where(enough).min("rank").transpose("wind_direction", "margin")
+    results.rank_needed.attrs = {"long_name": "lowest rank within the margin; NaN if none is", "units": "1"}
     return results
 
 
 def plot(results: xr.Dataset, figure: Figure) -> None:
-    figure.set_size_inches(12, 4.2)
+    figure.set_size_inches(12, 4.4)
     level, short, needed = figure.subplots(1, 3, sharex=True)
-    shortfall, margin = results.vaf.sel(model="optimal") - results.vaf, results.rank_needed.attrs["margin"]
-    for axes, values in ((level, results.vaf), (short, shortfall)):
+    shortfall = results.vaf.sel(model="optimal") - results.vaf
+    for axes, values in ((level, results.vaf.mean("realisation")), (short, shortfall)):
         for rank in results["rank"].values:
-            style = {"marker": f"${rank}$", "markersize": 7, "linewidth": 0.6, "label": f"QUARKS rank {rank}"}
-            aq.plot_spread(
-                axes, values.sel(model="quarks", rank=rank), "quarks", **style, markeredgewidth=0.3
-            )
+            style = {"marker": f"${rank}$", "markersize": 7, "markeredgewidth": 0.3, "linewidth": 0.5}
+            label = "QUARKS, marked with its rank" if rank == results["rank"][0] else None
+            aq.plot_spread(axes, values.sel(model="quarks", rank=rank), "quarks", **style, label=label)
         aq.plot_spread(axes, values.sel(model="dense").isel(rank=0), "dense")
     aq.plot_spread(level, results.best_vaf, "best", linewidth=1)
-    level.set_ylabel("VAF (%)")
-    short.axhline(margin, color="black", linestyle=":", linewidth=1)
-    short.set(ylabel="Points below the optimal predictor", ylim=(0, None))
+    level.set_ylabel("Mean VAF (%)")
+    short.set(ylabel="Points below the optimal predictor, ± 1 s.d.", ylim=(0, None))
 
-    top, direction = int(results["rank"].max()), results.wind_direction
-    needed.plot(
-        direction, results.rank_needed.fillna(top + 1), **aq.method_style("quarks"), drawstyle="steps-mid"
-    )
+    top = int(results["rank"].max())
+    for index, margin in enumerate(results.margin.values):
+        style = aq.method_style("quarks") | {"marker": "", "linestyle": ("-", "--", ":")[index % 3]}
+        ranks = (
+            results.rank_needed.sel(margin=margin).fillna(top + 1) + 0.04 * index
+        )  # so that none hides another
+        needed.step(
+            results.wind_direction, ranks, where="mid", **style | {"label": f"Within {margin:g} of optimal"}
+        )
     needed.set_yticks(range(1, top + 2), [*map(str, range(1, top + 1)), "more"])
-    needed.set(
-        ylabel=f"Rank needed to come within {margin:g} points", ylim=(0.5, top + 1.5), xticks=range(0, 91, 15)
-    )
-    figure.supxlabel("Wind direction from the x axis (degrees)", size="medium")
-    figure.legend(*level.get_legend_handles_labels(), loc="outside right center")
+    needed.set(ylabel="Rank needed", ylim=(0.5, top + 1.5), xticks=range(0, 91, 15))
+    for axes in (level, short, needed):
+        axes.set_xlabel("Wind direction from the x axis (degrees)")
+    handles = level.get_legend_handles_labels()[0] + needed.get_legend_handles_labels()[0]
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles))
     title = "Circular pupil, order {order}, {frames} frames".format(**results.attrs)
-    figure.suptitle(f"{title}: mean ± 1 s.d. of {results.sizes['realisation']} realisations", size="medium")
+    figure.suptitle(f"{title}, {results.sizes['realisation']} realisations", size="medium")
 
 
 STUDY = aq.Study("wind", compute, plot, full=FULL, quick=QUICK, tiny=TINY)

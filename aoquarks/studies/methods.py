@@ -63,7 +63,7 @@ def _prior(settings: Mapping[str, Any]) -> Prior:
 
 
 def _structure(settings: Mapping[str, Any]) -> Structure:
-    kind = "toeplitz" if settings["model"] == "toeplitz" else settings["structure"]
+    kind: Any = "toeplitz" if settings["model"] == "toeplitz" else settings["structure"]
     return Structure(kind, bandwidth=settings["bandwidth"], per_sensor=settings["per_sensor"])
 
 

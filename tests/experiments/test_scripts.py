@@ -1,0 +1,51 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from aoquarks_experiments import convergence
+from aoquarks_experiments.__main__ import studies
+
+import aoquarks as aq
+
+SCRIPTS = sorted(path.stem for path in Path(convergence.__file__).parent.glob("[a-z]*.py"))
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_every_script_is_found_and_runs_at_its_tiny_size(name, tmp_path):
+    (study,) = (study for study in studies() if study.name == name)
+    results = study.run("tiny", tmp_path, runner=aq.Runner(workers=1))
+    assert sorted(path.name for path in tmp_path.iterdir()) == [f"{name}.nc", f"{name}.pdf", f"{name}.png"]
+    assert "vaf" not in results or results.vaf.notnull().all()
+
+
+def test_case_study_1_reaches_rounding_level_and_with_normalisation_the_true_factors():
+    settings = convergence.FULL | {"sweeps": 10, "slow_sweeps": 1, "realisations": 1}
+    last = convergence.compute(aq.Runner(), **settings).sel(sweep=10, realisation=0)
+    assert (last.cost.sel(normalisation="none") < 1e-22).all()
+    plain, normalised = last.factor_error.sel(case="order 2, rank 1")
+    assert normalised < 1e-22 and plain > 1e-4
+
+
+def test_the_command_line_picks_the_size_and_redraws_without_computing(tmp_path, monkeypatch, capsys):
+    computed, drawn = [], []
+
+    def compute(runner, *, a, b):
+        computed.append((a, b))
+        return xr.Dataset({"value": ("x", np.array([a, b]))})
+
+    sizes = {"full": {"a": 3, "b": 3}, "quick": {"a": 2}, "tiny": {"b": 1}}
+    toys = [aq.Study(name, compute, lambda r, _: drawn.append(r.attrs["size"]), **sizes) for name in "pq"]
+
+    def run(arguments):
+        monkeypatch.setattr(sys, "argv", ["toy", *arguments.split()])
+        with pytest.raises(SystemExit) as stop:
+            aq.run_studies(*toys)
+        return stop.value.code
+
+    monkeypatch.chdir(tmp_path)
+    assert [run("q"), run("q --tiny -o other"), run("q --full"), run("q --plot-only -o other")] == [0] * 4
+    assert run("--plot-only") == 1 and "p.nc to draw" in capsys.readouterr().err
+    assert computed == [(2, 3), (2, 1), (3, 3)]
+    assert drawn == ["quick", "tiny", "full", "tiny", "full"]
