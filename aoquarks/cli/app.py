@@ -1,0 +1,40 @@
+"""The ``aoquarks`` command. Each subcommand imports its work only when it runs."""
+
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from . import compare, fit, inspect, loop, predict, simulate, sweep
+from .console import run
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (
+    simulate.simulate,
+    inspect.inspect,
+    fit.fit,
+    predict.predict,
+    compare.compare,
+    sweep.sweep,
+    loop.loop,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"aoquarks {version('aoquarks')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _describe(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Simulate adaptive-optics slopes, and predict them with Kronecker-structured VAR models."""
+
+
+def main() -> None:
+    run(app)
