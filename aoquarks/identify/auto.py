@@ -18,7 +18,8 @@ from .training import Training, fit_around_holes
 Progress = Callable[[int, int], object]
 
 _PAPER_WEIGHT = 5.0
-_TRIAL = Solver(tolerance=3e-4, max_sweeps=40)
+_FINAL = Solver(max_sweeps=300)
+_TRIAL = Solver(tolerance=1e-3, max_sweeps=30)
 # A step must cut the held-out error by this fraction, so that noise in it does not buy a larger model.
 _GAIN = 3e-3
 _MOST_TERMS = 24  # order times rank; the time of a sweep grows with its cube
@@ -31,6 +32,9 @@ _LADDERS: dict[str, Sequence[Any]] = {
     "ridge": _WEIGHTS,
     "temporal": _WEIGHTS,
 }
+# The per-sensor term comes last because it needs a solve for every row.
+_MOVES = ("spatial", "order", "rank", "ridge", "spatial", "temporal", "order", "rank", "per_sensor")
+_HOPELESS = 1.2  # times the error of the best so far
 _STRUCTURES = (Structure(), Structure("toeplitz"))
 
 
@@ -62,13 +66,11 @@ class Candidate:
 class Search:
     """Fits candidates on the head of the frames, each from the best one so far of its structure."""
 
-    def __init__(
-        self, frames: Any, horizon: float, center: bool, seed: Seed, solver: Solver, fits: int
-    ) -> None:
+    def __init__(self, frames: Any, horizon: float, center: bool, seed: Seed, fits: int) -> None:
         self._training = Training.of(frames, None, center)
         self._holdout = Holdout(self._training)
         self._horizon, self._seed, self._rng = horizon, seed, generator_from(seed)
-        self._solver, self._fits = solver, fits
+        self._fits = fits
         self._errors: dict[Candidate, float] = {}
         self._best: dict[str, tuple[float, QuarksModel]] = {}
         self._refusal: Exception | None = None
@@ -78,7 +80,7 @@ class Search:
         if candidate not in self._errors:
             least, start = self._best.get(candidate.structure.kind, (math.inf, None))
             try:
-                _, model = self._fit(self._holdout.head, candidate, self._solver, start, self._rng)
+                _, model = self._fit(self._holdout.head, candidate, _TRIAL, start, self._rng)
             except (ValueError, MemoryError) as refusal:
                 self._refusal, self._errors[candidate] = self._refusal or refusal, math.inf
                 return math.inf
@@ -93,7 +95,7 @@ class Search:
         if self.error(best) == math.inf and self._refusal is not None:
             raise type(self._refusal)(f"on the first four fifths of the frames, {self._refusal}")
         start = self._best[best.structure.kind][1]
-        job, model = self._fit(self._training, best, Solver(max_sweeps=300), start, self._seed)
+        job, model = self._fit(self._training, best, _FINAL, start, self._seed)
         job.warn_unless_converged(model)
         return self._holdout.attach(model, best.settings)
 
@@ -140,7 +142,7 @@ def search_priors(
         )
         for _ in range(check_count("candidates", candidates) - 1)
     ]
-    search = Search(frames, horizon, center, seed, _TRIAL, len(priors))
+    search = Search(frames, horizon, center, seed, len(priors))
     return search.finish([Candidate(order, ranks, structure or Structure(), prior) for prior in priors])
 
 
@@ -174,21 +176,19 @@ def fit_auto(
         for name, value in (("order", order), ("rank", rank))
         if value is not None
     }
-    free = [name for name in _LADDERS if name not in given]
-    search, done = Search(frames, horizon, center, seed, _TRIAL, 20), 0
-
-    def improve(best: Candidate) -> Candidate:
-        nonlocal done
-        for name in free:
+    moves = [name for name in _MOVES if name not in given]
+    search, finalists = Search(frames, horizon, center, seed, 20), list[Candidate]()
+    for structure in _STRUCTURES:
+        best = Candidate(given.get("order", 2), given.get("rank", 2), structure, Prior(spatial=0.1))
+        rival = min(map(search.error, finalists), default=math.inf)
+        for done, name in enumerate(moves, 1):
             best = _move(search, best, name)
-            done += 1
             if progress is not None:
-                progress(done, (len(_STRUCTURES) + 1) * len(free) + 1)
-        return best
-
-    first = Candidate(given.get("order", 2), given.get("rank", 2), Structure(), Prior(spatial=0.1))
-    finalists = [improve(replace(first, structure=structure)) for structure in _STRUCTURES]
-    return search.finish([improve(min(finalists, key=search.error))])
+                progress(len(finalists) * len(moves) + done, len(_STRUCTURES) * len(moves) + 1)
+            if name == "ridge" and search.error(best) > _HOPELESS * rival:
+                break
+        finalists.append(best)
+    return search.finish(finalists)
 
 
 def _move(search: Search, start: Candidate, name: str) -> Candidate:
@@ -202,7 +202,7 @@ def _move(search: Search, start: Candidate, name: str) -> Candidate:
         return search.error(candidate) * (1 if ladder is _WEIGHTS else 1 + _GAIN * ladder.index(value))
 
     if ladder is _WEIGHTS and not now:  # weights too small to matter form a plateau, so step over it
-        now = min((0.0, 1.0, 100.0), key=error)
+        now = min((0.0, 1.0, 100.0), key=lambda weight: error(weight) * (1 + _GAIN / 3 * bool(weight)))
         if not now:
             return start
     return start.change(name, climb(ladder, now, error, patience=2 if name == "order" else 1))

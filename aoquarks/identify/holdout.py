@@ -15,6 +15,7 @@ from .training import Training
 Model = TypeVar("Model", bound=Predictor)
 
 _SHARE = 0.2
+_MARGIN = 3e-4  # a smaller relative change of the error is taken for a plateau
 
 
 class Holdout:
@@ -66,7 +67,7 @@ def climb(ladder: Sequence[Any], start: Any, error: Callable[[Any], float], pati
     for step in (1, -1):
         rung = best + step
         while 0 <= rung < len(ladder) and abs(rung - best) <= patience:
-            if error(ladder[rung]) < error(ladder[best]):
+            if error(ladder[best]) * (1 - _MARGIN) > error(ladder[rung]):
                 best = rung
             rung += step
         if best != first:

@@ -8,9 +8,9 @@ that share a moment go through it together.
 from collections.abc import Mapping
 
 import numpy as np
-from numba import njit
+from numba import njit, types
 
-from ..kronecker.blas import gemm
+from ..kronecker.blas import gemm, view
 from .equations import Engine, Equations, RowMasks, unfold
 from .moments import Pair
 from .terms import Factors, Terms
@@ -59,6 +59,23 @@ def _add_block(
                     gram[t + i, u + j] += block[i, j]
                 else:
                     gram[u + j, t + i] += block[i, j]
+
+
+@njit([(view(types.float64, 4), view(types.float64, 3), types.float64[:, :, :])], cache=True, nogil=True)
+def _project_own(moment: np.ndarray, fixed: np.ndarray, out: np.ndarray) -> None:
+    """``out[o, c, t * I + i] = Σ_b moment[o, i, c, b] fixed[c, t, b]``, whatever the strides of ``moment``."""
+    rows, inputs, columns, inner = moment.shape
+    part, product = np.empty((rows * inputs, inner)), np.empty((fixed.shape[1], rows * inputs))
+    for c in range(columns):
+        for o in range(rows):
+            for i in range(inputs):
+                for b in range(inner):
+                    part[o * inputs + i, b] = moment[o, i, c, b]
+        gemm(1.0, fixed[c], False, part, True, 0.0, product)
+        for o in range(rows):
+            for t in range(len(product)):
+                for i in range(inputs):
+                    out[o, c, t * inputs + i] = product[t, o * inputs + i]
 
 
 class MomentsEngine:
@@ -141,16 +158,9 @@ class MomentsEngine:
         out = np.empty((rows, columns, terms.layout.orders[0], terms.unknowns(mode)))
         for source in range(len(terms.ranks)):
             members = terms.of_source(source)
-            fixed = np.stack([others[term] for term in members], axis=1)  # (column, term, input column)
+            fixed = np.ascontiguousarray(np.stack([others[term] for term in members], axis=1))
             place = slice(terms.offsets[mode][members[0]], terms.offsets[mode][members[-1] + 1])
             for lag in range(out.shape[2]):
                 moment = moments[lag, source] if lag <= source else moments[source, lag].transpose(1, 0, 3, 2)
-                inputs = moment.shape[1]
-                product = np.empty((len(members), rows * inputs))
-                for column in range(columns):
-                    part = np.ascontiguousarray(moment[:, :, column]).reshape(rows * inputs, -1)
-                    gemm(1.0, fixed[column], False, part, True, 0.0, product)
-                    out[:, column, lag, place] = (
-                        product.reshape(-1, rows, inputs).swapaxes(0, 1).reshape(rows, -1)
-                    )
+                _project_own(moment, fixed, out[:, :, lag, place])
         return out

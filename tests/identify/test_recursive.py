@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+import aoquarks as aq
+import turbulence as tb
+from aoquarks.identify import forgetting
+
+
+def windy(direction, frames, seed):
+    atmosphere = tb.Atmosphere([tb.Layer(r0=0.2, outer_scale=10, wind_speed=25, wind_direction=direction)])
+    sensor = tb.ShackHartmann(lenslets=6)
+    return tb.simulate(atmosphere=atmosphere, sensor=sensor, frames=frames, seed=seed).slopes.values
+
+
+def test_it_matches_the_batch_fit_on_steady_wind_and_recovers_after_a_turn():
+    east, north = windy(0, 4000, 0), windy(90, 4000, 1)
+    model = aq.fit_recursive(east[:300], forgetting=0.998, center=False)
+    for frames in (east, north):
+        batch, before = aq.fit(frames[:2500], center=False).score(frames[2500:]), model.score(frames[2500:])
+        for start in range(300, 2500, 50):
+            model.update(frames[start : start + 50])
+        assert model.score(frames[2500:]) == pytest.approx(batch, abs=0.4)
+    assert before < batch - 10
+
+
+@pytest.mark.parametrize("memory", ["moments", "frames"])
+def test_it_minimises_the_exponentially_weighted_cost(drifting, memory, monkeypatch):
+    if memory == "frames":
+        monkeypatch.setattr(forgetting, "moments_budget", lambda: 0)
+    frames = drifting(200, (2, 2))
+    frames[130] = np.nan
+    model = aq.fit_recursive(frames[:50], 1, 4, forgetting=0.98, center=False)  # rank 4 spans every matrix
+    for piece in np.split(frames[50:], [1, 80, 81, 120]):
+        model.update(piece)
+    flat, times = frames.reshape(200, 4), np.setdiff1d(np.arange(1, 200), [130, 131])
+    root = np.sqrt(0.98 ** np.arange(len(times)))[::-1, None]
+    expected = np.linalg.lstsq(root * flat[times - 1], root * flat[times])[0].T
+    np.testing.assert_allclose(model.to_dense()[0], expected, atol=1e-8)
+
+
+def test_the_frames_that_it_keeps_do_not_grow_with_the_history(drifting, monkeypatch):
+    monkeypatch.setattr(forgetting, "moments_budget", lambda: 0)
+    frames = drifting(4000, (2, 2))
+    model = aq.fit_recursive(frames[:100], 1, 1, forgetting=0.98, structure=aq.Structure(per_sensor=True))
+    model.update(frames[100:])
+    assert sum(len(batch.weights) for batch in model._memory._batches) < 1100
+
+
+def test_its_stream_learns_from_the_past_alone_and_leaves_the_model_alone(drifting, tmp_path):
+    frames = drifting(200, (3, 3))
+    frames[150, 1, 1] = np.nan
+    model = aq.fit_recursive(frames[:100], 1, 1, forgetting=0.99, update_every=20)
+    fixed, stream = model.predict(frames[100:]), model.stream()
+    streamed = np.array([stream.step(frame) for frame in frames[100:]])
+    np.testing.assert_allclose(streamed[:20], fixed[1:21], atol=1e-12)
+    assert np.abs(streamed[20:-1] - fixed[21:]).max(axis=(1, 2)).min() > 1e-4
+    model.save(tmp_path / "model.nc")
+    np.testing.assert_array_equal(aq.load_model(tmp_path / "model.nc").predict(frames[100:]), fixed)
+
+
+def test_refused_frames_change_nothing(drifting):
+    frames = drifting(100, (3, 3))
+    model, other = (aq.fit_recursive(frames[:60], 1, 1) for _ in range(2))
+    with pytest.raises(ValueError, match="infinite"):
+        model.update(frames[60:] * np.inf)
+    with pytest.raises(ValueError, match="shape"):
+        model.update(frames[60:, :2])
+    with pytest.raises(ValueError, match="forgetting"):
+        aq.fit_recursive(frames, forgetting=1.5)
+    for each in (model, other):
+        each.update(frames[60:])
+    np.testing.assert_array_equal(model.to_dense(), other.to_dense())

@@ -1,0 +1,165 @@
+"""What every predictor does, against its own dense matrices."""
+
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import aoquarks as aq
+
+FITS = {
+    "quarks": lambda x, **o: aq.fit(x, 2, (2, 1), **o),
+    "per sensor": lambda x, **o: aq.fit(x, 2, 1, structure=aq.Structure("toeplitz", per_sensor=True), **o),
+    "folded": lambda x, **o: aq.fit(x, 2, 1, structure=aq.Structure(fold=(2, 3, 4)), **o),
+    "dense": lambda x, **o: aq.fit_dense(x, ridge=5, **o),
+    "sparse": lambda x, **o: aq.fit_sparse(x, tau=40, **o),
+    "very sparse": lambda x, **o: aq.fit_sparse(x, tau=400, **o),
+    "persistence": aq.fit_persistence,
+}
+
+
+@pytest.fixture(scope="module")
+def frames(drifting):
+    frames = drifting(250, (2, 3, 4)) + np.arange(4)
+    frames[:, :, 0, 0] = np.nan
+    return frames
+
+
+@pytest.fixture(scope="module", params=FITS)
+def model(request, frames):
+    return FITS[request.param](frames)
+
+
+def dense_prediction(model, past):
+    """From frames that end with the newest."""
+    newest_first = np.nan_to_num(past[::-1][: model.order] - model.mean).reshape(model.order, -1)
+    flat = np.einsum("lij,lj->i", model.to_dense(), newest_first)
+    return np.where(model.measured, flat.reshape(model.frame_shape) + model.mean, np.nan)
+
+
+def test_predictions_are_the_dense_product_with_earlier_frames(model, frames, monkeypatch):
+    monkeypatch.setattr(type(model), "_chunk_values", 1)
+    predicted = model.predict(frames)
+    assert np.isnan(predicted[: model.order]).all()
+    expected = [dense_prediction(model, frames[:k]) for k in range(model.order, 250)]
+    np.testing.assert_allclose(predicted[model.order :], expected, atol=1e-12)
+
+
+def test_no_prediction_uses_its_own_or_a_later_frame(model, frames):
+    changed = frames.copy()
+    changed[100:] += 9
+    before, after = model.predict(frames), model.predict(changed)
+    np.testing.assert_array_equal(before[:101], after[:101])
+    assert not np.allclose(before[101], after[101], equal_nan=True)
+
+
+def test_the_score_is_the_papers_vaf_on_measured_values(model, frames):
+    holey = frames.copy()
+    holey[40], holey[70, 1, 2, 2] = np.nan, np.nan
+    error = holey - model.predict(holey)
+    expected = 100 * (1 - np.nansum(error**2) / np.sum((holey - model.mean)[~np.isnan(error)] ** 2))
+    assert model.score(holey) == pytest.approx(expected)
+    assert np.isnan(model.predict(holey)[41 : 41 + model.order]).all()
+
+
+def test_a_forecast_feeds_on_itself(model, frames):
+    expected = frames[:50]
+    for _ in range(5):
+        expected = np.concatenate([expected, [dense_prediction(model, expected)]])
+    np.testing.assert_allclose(model.forecast(frames[:50], steps=5), expected[50:], atol=1e-12)
+
+
+@pytest.mark.parametrize("horizon", [1, 2.5])
+@pytest.mark.parametrize("name", FITS)
+def test_a_stream_equals_predict_through_holes(name, horizon, frames):
+    model, holey, delay = FITS[name](frames, horizon=horizon), frames[:60].copy(), int(np.ceil(horizon))
+    holey[20], holey[30:37, 0, 1, 1] = np.nan, np.nan
+    for dtype, tolerance in ((np.float64, 1e-12), (np.float32, 1e-4)):
+        stream = model.stream(dtype)
+        streamed = np.array([stream.step(frame) for frame in holey])
+        assert streamed.dtype == dtype
+        np.testing.assert_allclose(streamed[:-delay], model.predict(holey)[delay:], atol=tolerance)
+
+
+def test_a_step_allocates_no_array(drifting):
+    frames = drifting(40, (2, 40, 40)).astype(np.float32)
+    stream = aq.fit(frames, 2, 1, solver=aq.Solver(max_sweeps=1, tolerance=0)).stream()
+    out = np.empty_like(frames[0])
+    for frame in frames[:5]:
+        stream.step(frame, out=out)
+    tracemalloc.start()
+    stream.step(frames[5], out=out)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < out.nbytes / 4
+
+
+def test_the_spectral_radius_is_that_of_the_companion_matrix(model):
+    dense = model.to_dense()
+    size = dense.shape[1]
+    companion = np.vstack([np.hstack(dense), np.eye(size * model.order)[: size * (model.order - 1)]])
+    assert model.spectral_radius() == pytest.approx(np.abs(np.linalg.eigvals(companion)).max(), rel=1e-6)
+
+
+def test_forecasting_with_an_unstable_model_warns(drifting):
+    growing = drifting(80, (3, 3)) + 1.1 ** np.arange(80)[:, None, None]
+    with pytest.warns(aq.StabilityWarning, match="1.1"):
+        aq.fit_dense(growing, 1, center=False).forecast(growing, steps=3)
+
+
+def test_labels_come_back_as_they_were_given(paper_slopes):
+    frames = paper_slopes[:150].transpose("y", "time", "x", "axis")
+    model = aq.fit(paper_slopes[:150], 1, 1)
+    predicted = model.predict(frames)
+    xr.testing.assert_identical(predicted.coords.to_dataset(), frames.coords.to_dataset())
+    assert predicted.dims == frames.dims
+    np.testing.assert_array_equal(
+        predicted.transpose(*paper_slopes.dims), model.predict(paper_slopes.values[:150])
+    )
+    np.testing.assert_allclose(model.forecast(frames, steps=3).time, paper_slopes.time[150:153])
+
+
+def test_a_saved_model_is_the_same_model(model, frames, tmp_path):
+    model.save(tmp_path / "model.nc")
+    loaded = aq.load_model(tmp_path / "model.nc")
+    np.testing.assert_array_equal(loaded.predict(frames), model.predict(frames))
+    np.testing.assert_array_equal(loaded.history, model.history)
+    assert (repr(loaded), loaded.settings, loaded.left_out) == (repr(model), model.settings, model.left_out)
+
+
+@pytest.mark.parametrize("kind", ["quarks", "dense", "sparse", "persistence"])
+def test_files_of_format_1_open_whole(kind):
+    data = Path(__file__).parents[1] / "data"
+    model = aq.load_model(data / f"model_v1_{kind}.nc")
+    with np.load(data / "model_v1_expected.npz") as expected:
+        inputs = expected["inputs"] if kind == "quarks" else None
+        np.testing.assert_allclose(
+            model.predict(expected["frames"], inputs=inputs), expected[kind], atol=1e-12
+        )
+    assert model.settings["method"] == kind
+    assert (model.search is not None) == (kind == "dense")
+
+
+def test_wrong_frames_and_files_are_named(frames, tmp_path):
+    model, path = aq.fit(frames, 1, 1), tmp_path / "model.nc"
+    for method in (model.predict, model.score, model.forecast, lambda x: model.stream().step(x[0])):
+        with pytest.raises(ValueError, match=r"shape \(2, 3, 4\); got \(2, 3, 3\)"):
+            method(frames[..., :3])
+    with pytest.raises(ValueError, match="infinite"):
+        model.predict(frames * np.inf)
+    with pytest.raises(FileNotFoundError):
+        aq.load_model(path)
+    model.save(path)
+    saved = xr.load_dataset(path)
+    for changed, message in (
+        (saved.assign_attrs(format_version=99), "newer"),
+        (saved.drop_vars("factor_1"), "damaged"),
+    ):
+        changed.to_netcdf(tmp_path / "changed.nc", engine="h5netcdf")
+        with pytest.raises(ValueError, match=message):
+            aq.load_model(tmp_path / "changed.nc")
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(ValueError, match="damaged"):
+        aq.load_model(path)
