@@ -148,9 +148,10 @@ def _check_neighbours(frames: Frames, attrs: dict[str, Any], live: np.ndarray) -
     best = max(rivals, key=lambda name: np.nan_to_num(rivals[name], nan=-1).round(6))
     if clearly_above(rivals[best], correlation, len(sample)):
         remedy = "check the layout (--layout) and the mask" if vectors else "check how the frames were filled"
+        equals = [name for name in rivals if abs(rivals[name] - rivals[best]) < 1e-6][:2]
         warnings.warn(
             f"the grid looks scrambled: neighbouring lenslets correlate at {correlation:.2f} as read, "
-            f"and at {rivals[best]:.2f} as {best}; {remedy}",
+            f"and at {rivals[best]:.2f} as {' or '.join(equals)}; {remedy}",
             TelemetryWarning,
             stacklevel=3,
         )

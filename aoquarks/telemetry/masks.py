@@ -96,6 +96,15 @@ class Shape:
         pupil = "circle" if self.name == "circle" else "square"
         return Mask(np.array(ShackHartmann(shape[0], pupil=pupil, obscuration=self.obscuration or 0.0).mask))
 
+    def doubt(self, mask: Mask) -> str:
+        """A count that the usual circle does not have may belong to a ring or an off-centre pupil."""
+        if self.name != "circle" or self.size or np.array_equal(mask.lit, self.on_grid(mask.lit.shape).lit):
+            return ""
+        return (
+            f"the circle was taken as {mask}, which is not the usual count there; if the pupil is not that "
+            f"centred circle give its mask as a file, and if it is give circle:{len(mask.lit)}"
+        )
+
     def holding(self, count: int) -> Mask:
         """The centred mask that has ``count`` lenslets."""
         side = math.isqrt(count)
@@ -110,7 +119,10 @@ class Shape:
             found = plain or found
         if len(found) > 1:
             sizes_named = " or ".join(f"circle:{len(disc)}" for disc in found)
-            raise Mismatch(f"circles on several grids have {count} lenslets; give the mask as {sizes_named}")
+            raise Mismatch(
+                f"circles on several grids have {count} lenslets; "
+                f"give the mask as a file, or as {sizes_named}"
+            )
         if not found:
             raise Mismatch(
                 f"no such {self.name} has {count:,} lenslets; give the mask (--mask) as a file, or as "

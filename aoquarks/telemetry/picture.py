@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 _SIGNAL, _FAULT = "#0072B2", "#D55E00"
 _MOST_POINTS = 1500
@@ -15,7 +15,7 @@ def draw_inspection(report: xr.Dataset, figure: Figure) -> None:
     slopes = report["dead"].ndim == 3 and len(report["dead"]) == 2
     figure.set_size_inches(9, 7)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(1.15, 1))[:, 0]
-    units = str(report.attrs.get("units", "the file's units"))
+    units = str(report.attrs.get("units", "as stored"))
     maps = top.subplots(1, 1 + slopes, squeeze=False)[0]
     shape = (-1, *report["dead"].shape[-2:])
     dead = report["dead"].values.reshape(shape)
@@ -25,7 +25,12 @@ def draw_inspection(report: xr.Dataset, figure: Figure) -> None:
     for number, axes in enumerate(maps):
         wide = max(shape[1:]) > 3 * min(shape[1:])
         image = axes.imshow(
-            deviation[number], origin="lower", vmin=low, vmax=high, aspect="auto" if wide else None
+            deviation[number],
+            origin="lower",
+            interpolation="nearest",
+            vmin=low,
+            vmax=high,
+            aspect="auto" if wide else None,
         )
         _mark_dead(axes, dead[number])
         columns, rows = (f"{dim} ({'lenslet' if slopes else 'index'})" for dim in report["dead"].dims[:-3:-1])
@@ -56,6 +61,10 @@ def _draw_spectrum(axes: Axes, report: xr.Dataset, units: str) -> None:
     frequency = report["frequency"]
     if (report["power"] > 0).any():
         axes.loglog(frequency, report["power"], color=_SIGNAL)
+        if len(frequency) < 30:  # under two decades, where the labels of the minor ticks run together
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_minor_formatter(NullFormatter())
     per = "Hz" if frequency.attrs["units"] == "Hz" else "(cycle per frame)"
     axes.set(
         title="Temporal spectrum, mean of live sensors", xlabel=f"Frequency ({frequency.attrs['units']})"

@@ -133,7 +133,7 @@ def _images(frame: tuple[int, ...], layout: Layout, mask: Mask | Shape | None) -
 
 def _vectors(frame: tuple[int, ...], layout: Layout, mask: Mask | Shape | None) -> Placement:
     size, axes = math.prod(frame), 1 if layout.form == "grid" else 2
-    mask = _sized(mask, frame, axes)
+    given, mask = mask, _sized(mask, frame, axes)
     pairing = layout.pairing
     if len(frame) == 2 and 1 not in frame:
         pairing = "blocks" if frame[0] == 2 else "interleaved"
@@ -159,7 +159,8 @@ def _vectors(frame: tuple[int, ...], layout: Layout, mask: Mask | Shape | None) 
         )
     ((chosen, index),) = options.items()
     numbered = ", numbered by the index map" * (mask.numbers is not None)
-    return Placement(index, chosen, f"vectors over {mask}{numbered}")
+    doubt = given.doubt(mask) if isinstance(given, Shape) else ""
+    return Placement(index, chosen, f"vectors over {mask}{numbered}", doubt)
 
 
 def vector_index(mask: Mask, pairing: str, numbering: str) -> np.ndarray:

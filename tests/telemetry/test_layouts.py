@@ -102,6 +102,11 @@ def test_a_count_that_two_circles_share_is_refused(saved):
     assert lit.sum("x").values.tolist() == [5, 7, 9, 9, 8, 9, 9, 7, 5]
 
 
+def test_an_unusual_circle_is_a_warning(saved):
+    with pytest.warns(aq.TelemetryWarning, match="76 lenslets on 10×10.*circle:10"):
+        aq.read_telemetry(saved(np.ones((3, 152))), mask="circle", layout="soapy")
+
+
 def test_an_assumption_about_the_shape_is_a_warning_and_a_toss_up_is_an_error(saved):
     values = np.random.default_rng(0).normal(size=(6, 5, 40))
     with pytest.warns(aq.TelemetryWarning, match="last axis"):
