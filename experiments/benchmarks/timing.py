@@ -1,10 +1,15 @@
-"""What a benchmark reports, and how it takes a time."""
+"""What the benchmarks share: their data, their clock, and what they report."""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+
+import turbulence as tb
+
+ORDER, RANK, FRAMES_PER_LENSLET = 4, 2, 80
 T = TypeVar("T")
 
 
@@ -28,3 +33,15 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
 def best_time(work: Callable[[], object], repeats: int = 3) -> float:
     """The shortest of ``repeats`` runs, in seconds: other load only ever adds time."""
     return min(timed(work)[1] for _ in range(repeats))
+
+
+def gemm_rate(size: int = 2000) -> float:
+    """Operations a second in a large float64 product, which is the limit for everything else."""
+    a, b, out = np.ones((3, size, size))
+    return 2 * size**3 / best_time(lambda: np.matmul(a, b, out=out), 5)
+
+
+def simulated(lenslets: int, frames: int, seed: int = 0, pupil: str = "square") -> np.ndarray:
+    """Slopes of the paper's case, in Fried geometry."""
+    sensor = tb.ShackHartmann(lenslets, geometry="fried", pupil=pupil)
+    return tb.simulate(sensor=sensor, frames=frames, seed=seed, true_slopes=False).slopes.values
