@@ -1,15 +1,17 @@
 """Alternating least squares: the paper's Algorithm 1, written once for every mode, engine and prior."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from turbulence.memory import require_memory
 
+from ..kronecker.threads import in_threads, shares, team
 from .equations import Engine, RowMasks
-from .extrapolation import Extrapolation
 from .per_sensor import OwnPast
 from .priors import Penalties
 from .settings import Prior
@@ -17,6 +19,7 @@ from .structure import RowGroup, row_groups, solve_rows
 from .terms import Factors, Terms
 
 _PATIENCE = 3
+_LARGE_SOLVE = 3000  # unknowns, from which one Cholesky factor needs all of BLAS's threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,42 +59,46 @@ class Problem:
         eliminated = np.empty((len(cross), 0, cross.shape[1]))
         if own is not None and equations.own_past is not None:
             eliminated, cost = own.eliminate(equations.own_past, cross, mode), cost - own.removed
-        solution = np.empty_like(factors[mode])
-        for group in self.groups[mode]:
-            cost -= solve_rows(
-                *group,
-                equations.grams,
-                equations.pattern,
-                cross,
-                diagonal,
-                eliminated,
-                engine.rounding,
-                solution,
-            )
+        solution, groups = np.empty_like(factors[mode]), self.groups[mode]
+        given = equations.grams, equations.pattern, cross, diagonal, eliminated, engine.rounding, solution
+
+        def solve(share: slice) -> list[float]:
+            return [solve_rows(*group, *given) for group in groups[share]]
+
+        parts = shares(len(groups), sum(group.size**3 for group in groups))
+        cost -= sum(chain(*in_threads(solve, parts)))
         own_past = own.solve(eliminated, solution) if own is not None and mode == 0 else None
         return State([*factors[:mode], solution, *factors[mode + 1 :]], max(cost, 0.0), own_past)
 
-    def sweep(self, engine: Engine, own: OwnPast | None, factors: Factors) -> State:
-        """Update the right factors B, normalise them if asked, then update the left factors A."""
+    def sweep(
+        self, engine: Engine, own: OwnPast | None, factors: Factors, step: float
+    ) -> tuple[State, Factors]:
+        """Update the right factors B, then the left factors A, each going ``step`` times its change too far.
+
+        Gives the state before the last overshoot, and the factors after it.
+        """
+        factors = list(factors)
         for mode in reversed(self.terms.modes):
-            state = self.half_sweep(engine, own, factors, mode)
-            factors = state.factors
+            with team() if self.groups[mode][0].size < _LARGE_SOLVE else nullcontext():
+                state = self.half_sweep(engine, own, factors, mode)
+            factors[mode] = state.factors[mode] + step * (state.factors[mode] - factors[mode])
             if self.norms is not None and mode == len(factors) - 1:
                 found = np.sqrt(self.terms.sums(factors[mode] ** 2, mode))
                 factors[mode] *= self.terms.spread(self.norms.T / np.where(found > 0, found, 1), mode)
-        return state
+        return state, factors
 
 
-def alternate(sweep: Callable[[Factors], State], factors: Factors, extrapolate: bool) -> Iterator[State]:
-    """The state after each sweep. A step ahead that raises the cost gives way to a plain sweep."""
-    state, ahead = sweep(factors), Extrapolation()
+def alternate(
+    sweep: Callable[[Factors, float], tuple[State, Factors]], factors: Factors, extrapolate: bool
+) -> Iterator[State]:
+    """The state after each sweep. The overshoot grows until it raises the cost, and then starts again."""
+    run, (state, factors) = 0, sweep(factors, 0)
     while True:
         yield state
-        guess = ahead.propose(state.factors) if extrapolate else state.factors
-        trial = sweep(guess)
-        if guess is not state.factors and trial.cost > state.cost:
-            ahead.restart()
-            trial = sweep(state.factors)
+        run += extrapolate
+        trial, factors = sweep(factors, run / (run + 2))
+        if run and trial.cost > state.cost:
+            run, (trial, factors) = 0, sweep(state.factors, 0)
         state = trial
 
 

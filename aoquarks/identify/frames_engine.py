@@ -1,16 +1,20 @@
 """Gram matrices straight from the frames: the paper's O(N³ T) per sweep, in memory that T does not change."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 from numba import njit
 
 from ..kronecker.blas import gemm, syrk
+from ..kronecker.threads import in_threads, shares
 from .equations import Equations, RowMasks, unfold
 from .terms import Factors, Terms
 from .training import Batch, Windows
 
 BATCH = 512  # windows; SYRK is near its peak from here on
+_COPYING = 60  # operations that BLAS does in the time that it takes to move one value
 _SHORT = 96  # below this many windows, one SYRK over all columns beats one for each
 
 
@@ -27,6 +31,30 @@ def _time_last(frames: np.ndarray, sensors: np.ndarray, out: np.ndarray) -> None
                 )
                 for k in range(row.size):
                     row[k] = frames[first + k, sensor]
+
+
+def _apply(factors: Sequence[np.ndarray], past: np.ndarray, out: np.ndarray) -> None:
+    """``out = kron(*factors) @ past``."""
+    if len(factors) == 1:
+        gemm(1.0, factors[0], False, past, False, 0.0, out)
+        return
+    done = 1
+    for factor in factors:
+        past = np.ascontiguousarray(past).reshape(done, factor.shape[1], -1)
+        past, done = np.matmul(factor, past), done * len(factor)
+    out[...] = past.reshape(out.shape)
+
+
+def _add_squares(panels: Sequence[np.ndarray], root: np.ndarray, total: np.ndarray) -> None:
+    """Scale each panel by ``root`` in place, and add ``panel @ panel.T`` to ``total``."""
+    # Float32 sums are moved to float64 after every batch, so that their error does not grow with T.
+    partial = total if root.dtype == total.dtype else np.zeros(total.shape, root.dtype)
+    for panel in panels:
+        if (root != 1).any():
+            panel *= root
+        syrk(1.0, panel, False, 1.0, partial)
+    if partial is not total:
+        total += partial
 
 
 class FramesEngine:
@@ -84,7 +112,8 @@ class FramesEngine:
         """(columns, reach + rows × time). With time running fastest, a lag is only an offset."""
         out = np.empty((len(sensors), self._reach + sensors.shape[1] * len(frames)), frames.dtype)
         out[:, : self._reach] = 0
-        _time_last(frames, sensors, out[:, self._reach :])
+        parts = shares(len(sensors), _COPYING * frames.size)
+        in_threads(lambda part: _time_last(frames, sensors[part], out[part, self._reach :]), parts)
         return out
 
     def _lagged(self, series: np.ndarray, lag: int) -> np.ndarray:
@@ -100,43 +129,40 @@ class FramesEngine:
             self._buffer = np.empty(size, self._dtype)
         out = self._buffer[:size].reshape(len(target), -1)
         out[:, n * length :] = target
-        for term, (first, *later) in enumerate(zip(*fixed, strict=True)):
-            reader, lag = self._sources[terms.source[term]]
-            past = self._lagged(series[reader], lag)
-            part = out[:, terms.offsets[mode][term] * length : terms.offsets[mode][term + 1] * length]
-            if not later:
-                gemm(1.0, first, False, past, False, 0.0, part)
-                continue
-            done = 1
-            for factor in (first, *later):
-                past = np.ascontiguousarray(past).reshape(done, factor.shape[1], -1)
-                past, done = np.matmul(factor, past), done * len(factor)
-            part[...] = past.reshape(part.shape)
+        factors, offsets = list(zip(*fixed, strict=True)), terms.offsets[mode] * length
+
+        def project(share: slice) -> None:
+            for term in range(len(terms))[share]:
+                reader, lag = self._sources[terms.source[term]]
+                past = self._lagged(series[reader], lag)
+                _apply(factors[term], past, out[:, offsets[term] : offsets[term + 1]])
+
+        in_threads(project, shares(len(terms), 2 * out.size * len(out)))
         return out.reshape(len(target), -1, length)
 
     def _add_outer_products(self, z: np.ndarray, root: np.ndarray, masks: RowMasks, sums: np.ndarray) -> None:
         used = np.flatnonzero(root)
         if len(used) < _SHORT:
             z = z[:, :, used] * root[used]
-        else:
-            z, root = z[:, :, self._reach :], root[self._reach :]
-            if (root != 1).any():
-                z *= root
-        # Float32 sums are moved to float64 after every batch, so that their error does not grow with T.
-        partial: np.ndarray | None = (
-            None if self._dtype is np.float64 else np.zeros(sums.shape[1:], self._dtype)
-        )
-        for columns, total in zip(masks.column_groups, sums, strict=True):
-            panels = [z[column] for column in columns]
-            if len(used) < _SHORT:
-                panels = [np.ascontiguousarray(np.hstack(panels))]
-            for index, panel in enumerate(panels):
-                if partial is None:
-                    syrk(1.0, panel, False, 1.0, total)
-                else:
-                    syrk(1.0, panel, False, float(index > 0), partial)
-            if partial is not None:
-                total += partial
+            for columns, total in zip(masks.column_groups, sums, strict=True):
+                _add_squares([np.ascontiguousarray(np.hstack(z[columns]))], root[:0], total)
+            return
+        z, root = z[:, :, self._reach :], root[self._reach :]
+        members = [(group, column) for group, columns in enumerate(masks.column_groups) for column in columns]
+
+        def add(share: slice) -> tuple[int, np.ndarray | None]:
+            """Add to ``sums``, except for a group that an earlier share began: that part is handed back."""
+            begun, rest = members[share.start - 1][0] if share.start else -1, None
+            for group, own in groupby(members[share], itemgetter(0)):
+                if group == begun:
+                    rest = np.zeros(sums.shape[1:])
+                total = sums[group] if group != begun or rest is None else rest
+                _add_squares([z[column] for _, column in own], root, total)
+            return begun, rest
+
+        for group, rest in in_threads(add, shares(len(members), z.size * z.shape[1])):
+            if rest is not None:
+                sums[group] += rest
 
     def _add_own_past(self, z: np.ndarray, series: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
         rows, columns, order, n = out.shape

@@ -11,10 +11,14 @@ import numpy as np
 from numba import njit, types
 
 from ..kronecker.blas import gemm, view
+from ..kronecker.small import thin_product
+from ..kronecker.threads import balanced, in_threads
 from .equations import Engine, Equations, RowMasks, unfold
 from .moments import Pair
 from .terms import Factors, Terms
 from .training import Windows
+
+STREAMING = 40  # operations that GEMM does in the time that it takes to read one value from memory
 
 
 @njit(cache=True, nogil=True)
@@ -26,6 +30,14 @@ def _reshuffle(block: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.n
                 row, columns, target = block[left[a, b]], right[a2], out[a, a2, b]
                 for b2 in range(columns.size):
                     target[b2] = row[columns[b2]] if left[a, b] >= 0 and columns[b2] >= 0 else 0.0
+
+
+@njit(cache=True, nogil=True)
+def _add_at(block: np.ndarray, gram: np.ndarray, top: int, left: int) -> None:
+    for i in range(len(block)):
+        row = gram[top + i, left : left + block.shape[1]]
+        for j in range(row.size):
+            row[j] += block[i, j]
 
 
 @njit(cache=True, nogil=True)
@@ -44,26 +56,24 @@ def _add_block(
     b, b2 = fixed_at[t + 1] - fixed_at[t], fixed_at[u + 1] - fixed_at[u]
     a, a2 = own_at[t + 1] - own_at[t], own_at[u + 1] - own_at[u]
     masks = len(masked)
-    inner, blocks = np.empty((len(pairs) * masks, b * b2)), np.empty((len(pairs) * masks, a * a2))
+    inner = np.empty((len(pairs) * masks, b * b2))
     for row in range(len(inner)):
         t, u = fixed_at[pairs[row // masks, 0]], fixed_at[pairs[row // masks, 1]]
         left, right = masked[row % masks][:, t : t + b], fixed[:, u : u + b2]
         gemm(1.0, left, True, right, False, 0.0, inner[row].reshape(b, b2))
-    gemm(1.0, inner, False, moment, not flipped, 0.0, blocks)
+    blocks = thin_product(inner, moment, not flipped)
     for row in range(len(inner)):
         t, u = own_at[pairs[row // masks, 0]], own_at[pairs[row // masks, 1]]
         gram, block = grams[row % masks], blocks[row].reshape(a, a2)
-        for i in range(a):
-            for j in range(a2):
-                if t <= u:
-                    gram[t + i, u + j] += block[i, j]
-                else:
-                    gram[u + j, t + i] += block[i, j]
+        if t <= u:
+            _add_at(block, gram, t, u)
+        else:
+            _add_at(block.T, gram, u, t)
 
 
 @njit([(view(types.float64, 4), view(types.float64, 3), types.float64[:, :, :])], cache=True, nogil=True)
 def _project_own(moment: np.ndarray, fixed: np.ndarray, out: np.ndarray) -> None:
-    """``out[o, c, t * I + i] = Σ_b moment[o, i, c, b] fixed[c, t, b]``, whatever the strides of ``moment``."""
+    """``out[o, c, t * I + i] = Σ_b moment[o, i, c, b] fixed[c, t, b]``, for any strides of ``moment``."""
     rows, inputs, columns, inner = moment.shape
     part, product = np.empty((rows * inputs, inner)), np.empty((fixed.shape[1], rows * inputs))
     for c in range(columns):
@@ -126,8 +136,14 @@ class MomentsEngine:
             equations = self._excess.equations(terms, factors, mode)
             np.negative(equations.grams, out=equations.grams)
         masked = masks.patterns[:, :, None] * fixed
-        for moment, flipped, pairs in self._plan(terms, mode):
-            _add_block(moment, flipped, pairs, masked, fixed, fixed_at, own_at, equations.grams)
+        plan = self._plan(terms, mode)
+
+        def add(share: list[int]) -> None:
+            for moment, flipped, pairs in (plan[index] for index in share):
+                _add_block(moment, flipped, pairs, masked, fixed, fixed_at, own_at, equations.grams)
+
+        work = [moment.size * (STREAMING + 2 * len(pairs) * len(masked)) for moment, _, pairs in plan]
+        in_threads(add, balanced(work))
         if terms.structure.per_sensor:
             own_past = self._own_past(terms, others, mode)
             equations.own_past = own_past if equations.own_past is None else own_past - equations.own_past

@@ -14,13 +14,12 @@ from .cluster import on_cluster
 from .equations import Engine, RowMasks
 from .frames_engine import BATCH, FramesEngine
 from .moments import exact_blocks, pair_keys, shared_blocks, target_energy
-from .moments_engine import MomentsEngine
+from .moments_engine import STREAMING, MomentsEngine
 from .per_sensor import own_moments
 from .terms import Terms
 from .training import Windows
 
 _SWEEPS = 25  # a typical fit
-_STREAMING = 40  # operations that GEMM does in the time that it takes to read one value from memory
 _MOMENTS_BYTES = 4e9  # beyond this the automatic choice saves memory, not time
 _LARGE_SWEEP = 2e10  # operations, from which float32 and subsets pay for their extra sweeps
 _HUGE_SWEEP = 1e12
@@ -82,7 +81,7 @@ def moments_estimate(windows: Windows, terms: Terms, *, exact: bool) -> Estimate
     sweep, work = 0.0, 0.0
     for mode, (patterns, _) in enumerate(_mask_counts(terms)):
         rest = size / terms.shape[mode]
-        sweep += size**2 * _STREAMING * blocks + 2 * pairs * patterns * (size**2 + rest**3)
+        sweep += size**2 * STREAMING * blocks + 2 * pairs * patterns * (size**2 + rest**3)
         own = 8 * patterns * (pairs * (rest**2 + terms.shape[mode] ** 2) + 2 * terms.unknowns(mode) ** 2)
         work = max(work, own + _own_past_bytes(terms, mode))
     if not exact:
@@ -90,7 +89,7 @@ def moments_estimate(windows: Windows, terms: Terms, *, exact: bool) -> Estimate
         sweep, work = sweep + 3 * excess.sweep + 1e8, work + excess.n_bytes  # short batches are slow
     copies = 1 if len(terms.shape) == 2 else len(terms.shape)
     kept = (len(distinct) + exact * blocks) * measured**2 + copies * blocks * size**2
-    return Estimate(setup + 2 * _STREAMING * blocks * size**2, sweep, 8.0 * kept + work)
+    return Estimate(setup + 2 * STREAMING * blocks * size**2, sweep, 8.0 * kept + work)
 
 
 def moments_budget() -> float:

@@ -148,7 +148,7 @@ class Solver:
     max_sweeps : int
         A fit that gets this far gives a `ConvergenceWarning`.
     extrapolate : bool
-        Step ahead along the recent changes of the factors. Without it the sweeps are the plain ones,
+        Carry each update on along its change (over-relaxation). Without it the sweeps are the plain ones,
         each on all the frames in float64.
     start : {"local", "random"} or QuarksModel
         Banded factors from a quick shift-invariant fit, Gaussian ones, or a model to go on from.

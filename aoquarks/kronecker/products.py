@@ -5,26 +5,32 @@ from collections.abc import Sequence
 import numpy as np
 from numba import njit
 
-from .blas import gemm
+from .small import add_product
 from .sums import KroneckerSum
+from .threads import in_threads, shares, team
+
+
+def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
+    """An empty array that starts on a cache line, so that vector loads do not straddle two."""
+    spare = np.empty(size + 16, dtype)
+    return spare[-spare.ctypes.data % 64 // spare.itemsize :][:size]
 
 
 class ShiftedSum:
     """The map ``out[k] += Σ_i matrices[i] @ x[k + shifts[i]]``, packed for compiled code.
 
     A product by one factor contracts the leading dimension of a frame and appends its own. After
-    one such turn per factor the dimensions are back in order, and every turn is a single GEMM.
+    one such turn per factor the dimensions are back in order, and every turn is a single matrix product.
     """
 
     def __init__(self, matrices: Sequence[KroneckerSum], shifts: Sequence[int], dtype: np.dtype) -> None:
-        terms = [term for matrix in matrices for term in zip(*matrix.factors, strict=True)]
+        factors = [
+            f.T.ravel() for matrix in matrices for term in zip(*matrix.factors, strict=True) for f in term
+        ]
         self.shifts = np.repeat(shifts, [matrix.rank for matrix in matrices])
         self.shapes = np.array([factor.shape[1:] for factor in matrices[0].factors])
-        self.values = np.concatenate([np.empty(0)] + [f.ravel() for term in terms for f in term]).astype(
-            dtype
-        )
-        self.width = int(self.shapes.max(axis=1).prod())
-        self._work = np.empty((2, self.width), dtype)
+        self.values = np.concatenate([np.empty(0), *factors], out=_aligned(sum(map(len, factors)), dtype))
+        self._work = self._new_work()
 
     def add_one(self, frames: np.ndarray, out: np.ndarray) -> None:
         """Add the product for k = 0 to ``out`` (outputs,), without allocating. Not thread-safe."""
@@ -32,27 +38,16 @@ class ShiftedSum:
 
     def add_run(self, frames: np.ndarray, out: np.ndarray) -> None:
         """Add the products with ``frames`` (time, inputs) to ``out`` (fewer times, outputs)."""
-        work = np.empty((2, self.width * len(frames)), frames.dtype)
-        _add_run(self.values, self.shapes, self.shifts, np.ascontiguousarray(frames.T), work, out)
 
+        def add(part: slice) -> None:
+            _add_run(self.values, self.shapes, self.shifts, frames[part.start :], self._new_work(), out[part])
 
-@njit(cache=True, nogil=True)
-def _add_term(
-    values: np.ndarray, shapes: np.ndarray, x: np.ndarray, skip: int, work: np.ndarray, out: np.ndarray
-) -> None:
-    """``x`` is (inputs, time) and ``out`` (time, outputs), both flat; ``out`` starts ``skip`` values in."""
-    for mode in range(len(shapes)):
-        rows, columns = shapes[mode, 0], shapes[mode, 1]
-        factor = values[: rows * columns].reshape(rows, columns)
-        values = values[rows * columns :]
-        rest = x.size // columns
-        unfolded = x.reshape(columns, rest)
-        if mode < len(shapes) - 1:
-            x = work[mode % 2][: rest * rows]
-            gemm(1.0, unfolded, True, factor, True, 0.0, x.reshape(rest, rows))
-        else:
-            first, count = skip // rows, out.size // rows
-            gemm(1.0, unfolded[:, first : first + count], True, factor, True, 1.0, out.reshape(count, rows))
+        operations = 2 * out.size * len(self.shifts) * self.shapes[:, 1].sum()
+        with team():
+            in_threads(add, shares(len(out), operations))
+
+    def _new_work(self) -> np.ndarray:
+        return _aligned(2 * int(self.shapes.max(axis=1).prod()), self.values.dtype).reshape(2, -1)
 
 
 @njit(cache=True, nogil=True)
@@ -64,9 +59,17 @@ def _add_one(
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    for term in range(len(shifts)):
-        own = values[term * (values.size // len(shifts)) :]
-        _add_term(own, shapes, frames[shifts[term]], 0, work, out)
+    for shift in shifts:
+        x = frames[shift]
+        for mode in range(len(shapes)):
+            rows, columns = shapes[mode, 0], shapes[mode, 1]
+            factor, values = values[: rows * columns].reshape(columns, rows), values[rows * columns :]
+            rest, result = x.size // columns, out
+            if mode < len(shapes) - 1:
+                result = work[mode % 2][: rest * rows]
+                result[:] = 0
+            add_product(x.reshape(columns, rest), factor, result.reshape(rest, rows))
+            x = result
 
 
 @njit(cache=True, nogil=True)
@@ -74,11 +77,9 @@ def _add_run(
     values: np.ndarray,
     shapes: np.ndarray,
     shifts: np.ndarray,
-    series: np.ndarray,
+    frames: np.ndarray,
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    x, flat = series.reshape(series.size), out.reshape(out.size)
-    for term in range(len(shifts)):
-        own = values[term * (values.size // len(shifts)) :]
-        _add_term(own, shapes, x, shifts[term] * out.shape[1], work, flat)
+    for k in range(len(out)):
+        _add_one(values, shapes, shifts, frames[k:], work, out[k])

@@ -10,6 +10,7 @@ from numba import njit
 from .layout import Layout
 from .sensors import HOLD, Sensors, admit
 
+_REALS = np.dtype(np.float32), np.dtype(np.float64)
 Stepper = Callable[[np.ndarray, np.ndarray], None]
 """Adds one signal's share of a prediction to ``out``, from its last frames (order, sensors), oldest first."""
 
@@ -38,13 +39,15 @@ class _Ring:
         self.slot = self.unbroken = 0
 
     def flat(self, frame: Any) -> np.ndarray:
+        if type(frame) is np.ndarray and frame.shape == self.sensors.shape and frame.dtype in _REALS:
+            return frame.ravel()
         if isinstance(frame, xr.DataArray) and set(frame.dims) == set(self.sensors.dims):
             frame = frame.transpose(*self.sensors.dims)
         if isinstance(frame, np.ma.MaskedArray):
             frame = np.ma.filled(frame.astype(float), np.nan)
         frame = np.asarray(frame)
         self.sensors.check(frame.shape, self.what)
-        if frame.dtype != np.float32 and frame.dtype != np.float64:
+        if frame.dtype not in _REALS:
             frame = frame.astype(np.float64, casting="same_kind")
         return frame.ravel()
 
@@ -101,13 +104,16 @@ class Stream:
             )
         if (inputs is not None) != (len(self._layout.signals) > 1):
             raise ValueError("give inputs= exactly when the model was fitted with inputs")
-        given = (frame, inputs)
-        flat = [ring.flat(given[signal]) for signal, ring in zip(self._signals, self._rings, strict=True)]
-        windows = [ring.push(values) for ring, values in zip(self._rings, flat, strict=True)]
-        np.copyto(out, self._offset)
-        for stepper, window in zip(self._steppers, windows, strict=True):
+        if inputs is None:
+            windows = [self._rings[0].push(self._rings[0].flat(frame))]
+        else:
+            given = (frame, inputs)
+            flat = [ring.flat(given[signal]) for signal, ring in zip(self._signals, self._rings, strict=True)]
+            windows = [ring.push(values) for ring, values in zip(self._rings, flat, strict=True)]
+        out[...] = self._offset
+        for index, window in enumerate(windows):
             if window is None:
                 out.fill(np.nan)
                 break
-            stepper(window, out.reshape(-1))
+            self._steppers[index](window, out.ravel())
         return out

@@ -14,7 +14,9 @@ from .timing import FRAMES_PER_LENSLET, ORDER, RANK, Measurement, best_time, gem
 def sweep_time(slopes: np.ndarray, sweeps: int) -> float:
     """The shortest float64 sweep of the frames engine, from one callback to the next."""
     times: list[float] = []
-    solver = aq.Solver.paper(tolerance=0, max_sweeps=sweeps + 1, callback=lambda _: times.append(time.perf_counter()))
+    solver = aq.Solver.paper(
+        tolerance=0, max_sweeps=sweeps + 1, callback=lambda _: times.append(time.perf_counter())
+    )
     aq.fit(slopes, ORDER, RANK, center=False, solver=solver)
     return float(np.diff(times).min())
 

@@ -37,7 +37,7 @@ def best_time(work: Callable[[], object], repeats: int = 3) -> float:
 
 def gemm_rate(size: int = 2000) -> float:
     """Operations a second in a large float64 product, which is the limit for everything else."""
-    a, b, out = np.ones((3, size, size))
+    a, b, out = np.random.default_rng(0).standard_normal((3, size, size))
     return 2 * size**3 / best_time(lambda: np.matmul(a, b, out=out), 5)
 
 
