@@ -60,10 +60,10 @@ class Problem:
         if own is not None and equations.own_past is not None:
             eliminated, cost = own.eliminate(equations.own_past, cross, mode), cost - own.removed
         solution, groups = np.empty_like(factors[mode]), self.groups[mode]
-        given = equations.grams, equations.pattern, cross, diagonal, eliminated, engine.rounding, solution
+        system = equations.grams, equations.pattern, cross, diagonal, eliminated
 
         def solve(share: slice) -> list[float]:
-            return [solve_rows(*group, *given) for group in groups[share]]
+            return [solve_rows(*group, *system, engine.rounding, solution) for group in groups[share]]
 
         parts = shares(len(groups), sum(group.size**3 for group in groups))
         cost -= sum(chain(*in_threads(solve, parts)))

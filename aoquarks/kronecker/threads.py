@@ -17,7 +17,8 @@ from threadpoolctl import ThreadpoolController
 
 from . import blas  # noqa: F401  (SciPy's BLAS must be loaded before it can be found)
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _WORTH_A_THREAD = 3e7  # operations
 _ONE_TEAM = threading.Lock()

@@ -23,11 +23,11 @@ def _half_sweep(frames: np.ndarray, fixed: np.ndarray, energy: float) -> tuple[n
     buffer = np.empty(unknowns * step * columns)
     for start in range(order, length, step):
         stop = min(start + step, length)
-        design = buffer[: unknowns * (stop - start) * columns].reshape(order, rank, -1, columns)
+        parts = buffer[: unknowns * (stop - start) * columns].reshape(order, rank, -1, columns)
         for lag in range(order):
             past = frames[:, start - lag - 1 : stop - lag - 1].reshape(-1, columns)
-            np.matmul(past, fixed[lag], out=design[lag])
-        design = design.reshape(unknowns, -1)
+            np.matmul(past, fixed[lag], out=parts[lag])
+        design = parts.reshape(unknowns, -1)
         gram += design @ design.T
         cross += design @ frames[:, start:stop].reshape(rows, -1).T
     solution = np.linalg.solve(gram, cross)
