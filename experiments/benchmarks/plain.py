@@ -35,15 +35,21 @@ def _half_sweep(frames: np.ndarray, fixed: np.ndarray, energy: float) -> tuple[n
 
 
 def sweeps(slopes: np.ndarray, order: int, rank: int, seed: int) -> Iterator[float]:
-    """The cost after each sweep from a Gaussian start. It has no masks, so NaN counts as zero."""
+    """The cost after each sweep from a Gaussian start. It has no masks, so NaN counts as zero.
+
+    The frames are arranged at the call, so that a sweep can be timed without that.
+    """
     frames = np.nan_to_num(slopes).reshape(len(slopes), -1, slopes.shape[-1])
     by_row, by_column = (np.ascontiguousarray(frames.transpose(axes)) for axes in ((1, 0, 2), (2, 0, 1)))
     energy = float(np.vdot(frames[order:], frames[order:]))
-    left = np.random.default_rng(seed).standard_normal((order, rank, len(by_row), len(by_row)))
-    while True:
-        right, _ = _half_sweep(by_column, left, energy)
-        left, cost = _half_sweep(by_row, right, energy)
-        yield cost
+
+    def costs(left: np.ndarray) -> Iterator[float]:
+        while True:
+            right, _ = _half_sweep(by_column, left, energy)
+            left, cost = _half_sweep(by_row, right, energy)
+            yield cost
+
+    return costs(np.random.default_rng(seed).standard_normal((order, rank, len(by_row), len(by_row))))
 
 
 def fit(slopes: np.ndarray, order: int, rank: int, seed: int) -> tuple[np.ndarray, np.ndarray]:

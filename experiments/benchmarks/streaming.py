@@ -31,7 +31,7 @@ def _dense_matrix(model: aq.QuarksModel) -> np.ndarray:
     return matrix.reshape(size, -1)
 
 
-def steps(lenslets: int, count: int) -> Iterator[Measurement]:
+def steps(lenslets: int, turns: int) -> Iterator[Measurement]:
     slopes = simulated(lenslets, 100).astype(np.float32)
     # The time of a step does not depend on how good the model is.
     model = aq.fit(slopes, ORDER, RANK, center=False, solver=aq.Solver(tolerance=0, max_sweeps=1))
@@ -40,16 +40,17 @@ def steps(lenslets: int, count: int) -> Iterator[Measurement]:
     step, product = partial(stream.step, out=out), partial(np.matmul, matrix, out=dense_out)
     with threadpool_limits(1):
         _latencies(step, slopes)
-        ours = _latencies(step, [*slopes] * (count // len(slopes)))
-        dense = _latencies(product, [history] * 30)
+        # In turns, to share any load.
+        rounds = [(_latencies(step, [*slopes] * 5), _latencies(product, [history] * 3)) for _ in range(turns)]
+    ours, dense = (np.concatenate(each) for each in zip(*rounds, strict=True))
     if not np.allclose(out.ravel(), dense_out, atol=1e-3 * dense_out.std()):
         raise AssertionError("the stream and the dense product disagree")
     name = f"stream_n{lenslets}"
-    yield Measurement(f"{name}_median", np.median(ours), "µs", f"{count} steps")
+    yield Measurement(f"{name}_median", np.median(ours), "µs", f"{len(ours)} steps")
     yield Measurement(f"{name}_p99", np.percentile(ours, 99), "µs")
     yield Measurement(f"{name}_dense_median", np.median(dense), "µs")
     yield Measurement(f"{name}_speedup", np.median(dense) / np.median(ours), "×", "of the medians")
 
 
 def run(quick: bool = False) -> list[Measurement]:
-    return [*steps(4, 100)] if quick else [*steps(40, 10_000), *steps(80, 10_000)]
+    return [*steps(4, 1)] if quick else [*steps(40, 100), *steps(80, 30)]

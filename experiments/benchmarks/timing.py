@@ -38,7 +38,9 @@ def best_time(work: Callable[[], object], repeats: int = 3) -> float:
 def gemm_rate(size: int = 2000) -> float:
     """Operations a second in a large float64 product, which is the limit for everything else."""
     a, b, out = np.random.default_rng(0).standard_normal((3, size, size))
-    return 2 * size**3 / best_time(lambda: np.matmul(a, b, out=out), 5)
+    rate = 2 * size**3 / timed(lambda: np.matmul(a, b, out=out))[1]
+    time.sleep(0.2)  # BLAS's threads spin for a while, which would slow whatever is timed next
+    return rate
 
 
 def simulated(lenslets: int, frames: int, seed: int = 0, pupil: str = "square") -> np.ndarray:
