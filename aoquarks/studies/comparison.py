@@ -16,7 +16,7 @@ from ..identify.training import Training
 from ..models.frames import Frames, FramesLike, check_count, recordings_from, warn_if_closed_loop
 from ..models.predictor import Predictor
 from .methods import Recipe, Setup
-from .trials import ATTRIBUTES, best_possible, failure, run_trial, tabulate
+from .trials import ATTRIBUTES, Trial, best_possible, failure, run_trial, tabulate
 
 _USUAL = "persistence", "quarks", "dense", "ridge"
 _MOST_UNKNOWNS = 8000  # beyond this, one dense solve takes over 10¹¹ operations
@@ -55,7 +55,8 @@ def compare(
         From ``"persistence"``, ``"quarks"``, ``"toeplitz"``, ``"regularised"`` (`search_priors`), ``"auto"``
         (`fit_auto`, which picks its own order), ``"sparse"``, ``"dense"``, ``"ridge"`` and ``"optimal"``.
         The default is persistence, quarks, dense, ridge and, on simulated slopes, optimal. The last three
-        are then skipped, as too slow, where order × sensors is over 8000.
+        are then skipped, as too slow, where order × sensors is over 8000; and toeplitz, which needs few
+        frames, is added where no rank of quarks can run.
     ridge : float or "auto"
         The weight of the ``"ridge"`` model, as for `fit_dense`.
     taus : sequence of float
@@ -96,18 +97,28 @@ def compare(
     best = {}
     if setup is not None and not slow:
         best["best_vaf"] = (), best_possible(setup, order, horizon), ATTRIBUTES["best_vaf"]
-    trials = []
-    for recipe in recipes.values():
+
+    def attempt(recipe: Recipe) -> Trial:
         try:
             if slow and recipe["model"] in ("dense", "ridge", "optimal"):
                 raise ValueError(
                     f"with {unknowns:,} unknowns per sensor it is slow; name it in models to run it"
                 )
-            trials.append(run_trial(recipe, training, validation, seed, setup))
+            return run_trial(recipe, training, validation, seed, setup)
         except (ValueError, MemoryError) as refusal:
-            trials.append(failure(refusal))
+            return failure(refusal)
+
+    trials = []
+    for recipe in recipes.values():
+        trials.append(attempt(recipe))
         if progress is not None:
             progress(len(trials), len(recipes))
+    quarks = {
+        r["rank"]: t.error for r, t in zip(recipes.values(), trials, strict=True) if r["model"] == "quarks"
+    }
+    if models is None and all(quarks.values()):
+        smallest = _recipes("toeplitz", min(quarks), taus, shared)
+        recipes, trials = recipes | smallest, [*trials, *map(attempt, smallest.values())]
     if all(trial.error for trial in trials):
         raise ValueError(f"no model could run; {next(iter(recipes))}: {trials[0].error}")
 

@@ -68,6 +68,13 @@ def test_a_model_that_cannot_run_says_why_and_loses_no_other(drifting):
     assert "could not run" in [text.get_text() for text in aq.plot_results(results).axes[0].texts]
 
 
+def test_toeplitz_factors_stand_in_when_the_frames_are_too_few_for_full_ones(drifting):
+    results = aq.compare(drifting(24, (2, 30)))
+    assert "needs at least" in results.error.sel(model="quarks rank 1").item()
+    assert results.vaf.sel(model="toeplitz rank 1") > 0
+    assert "toeplitz" not in aq.compare(drifting(80, (2, 30))).family
+
+
 def test_slow_dense_models_run_only_when_named(slopes, monkeypatch):
     monkeypatch.setattr(comparison, "_MOST_UNKNOWNS", 30)
     assert "36 unknowns" in aq.compare(slopes, ranks=1).error.sel(model="ridge").item()
