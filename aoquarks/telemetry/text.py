@@ -284,17 +284,24 @@ def _follow_header(header: list[str], columns: list[int], contents: Contents) ->
     """The columns in the order that their titles number them. Titles with x and y settle the pairing."""
     titles = [header[column].strip().lower() for column in columns if column < len(header)]
     stems = [re.sub(r"\d+", "", title) for title in titles]
+    numbers = [tuple(map(int, re.findall(r"\d+", title))) for title in titles]
     kinds, half = list(dict.fromkeys(stems)), len(columns) // 2
-    if len(kinds) == 2 and kinds[0].replace("x", "y") == kinds[1].replace("x", "y"):
+    paired = len(kinds) == 2 and kinds[0].replace("x", "y") == kinds[1].replace("x", "y")
+    keys, places = list(zip(stems, numbers, strict=True)), stems
+    numbered = len(set(keys)) == len(columns) and all(len(found) == 1 for found in numbers)
+    if paired:
         lead = "x-first" if kinds[0] < kinds[1] else "y-first"
         patterns = {"interleaved": kinds * half, "blocks": kinds[:1] * half + kinds[1:] * half}
-        contents.layout = "".join(f"{p},{lead}," for p in patterns if patterns[p] == stems) + contents.layout
-    found = [re.findall(r"\d+", title) for title in titles]
-    numbers = [int(digits[0]) for digits in found if len(digits) == 1]
-    numbered = len(kinds) == 1 and kinds[0].strip(".,+-e") and len(set(numbers)) == len(columns)
-    if numbered and numbers != sorted(numbers):
+        if numbered and stems not in patterns.values():
+            places = sorted(stems, key=kinds.index)
+        contents.layout = "".join(f"{p},{lead}," for p in patterns if patterns[p] == places) + contents.layout
+    if not (numbered and (paired or (len(kinds) == 1 and kinds[0].strip(".,+-e")))):
+        return columns
+    ranked = sorted(zip(keys, columns, strict=True))
+    queues = {kind: iter([column for (stem, _), column in ranked if stem == kind]) for kind in kinds}
+    ordered = [next(queues[kind]) for kind in places]
+    if ordered != columns:
         contents.doubts.append(
             f"the columns were sorted by their titles, which begin {', '.join(titles[:3])}"
         )
-        return [column for _, column in sorted(zip(numbers, columns, strict=True))]
-    return columns
+    return ordered

@@ -64,6 +64,19 @@ def test_a_header_settles_the_order_of_the_columns(tmp_path):
     np.testing.assert_array_equal(frames.sel(axis="x"), VALUES[:, 1::2].reshape(40, 2, 2))
 
 
+@pytest.mark.parametrize(
+    "order", [[7, 6, 5, 4, 3, 2, 1, 0], [1, 4, 0, 6, 3, 5, 2, 7], [5, 0, 1, 7, 4, 2, 6, 3]]
+)
+def test_x_and_y_columns_are_placed_by_their_numbers(order, tmp_path):
+    titles = np.array([f"{axis}{n}" for axis in "xy" for n in (1, 2, 10, 11)])
+    np.savetxt(
+        tmp_path / "log.csv", VALUES[:, order], delimiter=",", header=",".join(titles[order]), comments=""
+    )
+    with pytest.warns(aq.TelemetryWarning, match="sorted by their titles"):
+        frames = aq.read_telemetry(tmp_path / "log.csv", mask="square", layout="by-row")
+    np.testing.assert_array_equal(frames, VALUES.reshape(40, 2, 2, 2))
+
+
 @pytest.mark.parametrize("cell", ["", "NaN", "#N/A"])
 @pytest.mark.parametrize("place", [(0, 0), (7, 3), (39, 7)])
 def test_an_empty_cell_is_a_missing_value(cell, place, tmp_path):
