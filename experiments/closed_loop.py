@@ -25,7 +25,7 @@ FULL = {
     "boiling_times": (0.5,),
     "order": 16,
     "long_order": 32,
-    "dense_orders": (1, 2, 4),
+    "dense_orders": (1, 2, 4, 8, 16),
     "training_frames": 10_000,
     "tuning_frames": 1500,
     "frames": 700,
