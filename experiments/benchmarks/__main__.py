@@ -42,6 +42,7 @@ def plot(results: xr.Dataset, figure: Figure) -> None:
     labels = [name.removesuffix("_speedup") for name in ratios.measurement.values]
     axes.bar_label(axes.barh(labels, ratios, color=aq.method_style("quarks")["color"]), fmt=" %.0f×")
     axes.invert_yaxis()
+    axes.margins(x=0.1)
     axes.set(
         xlabel="Times faster than the peer", title="{machine}, {threads} threads".format(**results.attrs)
     )

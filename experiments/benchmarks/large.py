@@ -13,11 +13,18 @@ from . import plain
 from .timing import FRAMES_PER_LENSLET, ORDER, RANK, Measurement, simulated, timed
 
 
+def _peak_memory() -> float:
+    """In bytes. On Linux ``getrusage`` would include the peak of the parent process."""
+    if sys.platform == "linux":
+        return 1024.0 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def _fit_alone(lenslets: int, path: Path) -> tuple[float, float, float]:
     """Fit and save a model. Gives the seconds, the process's peak memory, and a plain sweep's seconds."""
     slopes = simulated(lenslets, FRAMES_PER_LENSLET * lenslets, pupil="circle")
     model, seconds = timed(lambda: aq.fit(slopes, ORDER, RANK, center=False))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = _peak_memory()
     model.save(path)
     sweeps = plain.sweeps(slopes, ORDER, RANK, seed=0)
     return seconds, peak, timed(lambda: next(sweeps))[1]
