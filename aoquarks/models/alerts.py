@@ -6,7 +6,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class StabilityWarning(UserWarning):
-    """A model whose spectral radius exceeds one was run forward on its own output."""
+    """A forecast or a closed loop diverges."""
 
 
 class ClosedLoopWarning(UserWarning):

@@ -1,4 +1,4 @@
-"""What the manual quotes is what the datasets in ``figures/`` hold. Each function gives one study's phrases."""
+"""The manual quotes what the datasets in ``figures/`` hold. Each function gives one study's phrases."""
 
 import re
 from pathlib import Path
@@ -49,7 +49,8 @@ def complexity(results):
         yield row(geometry, *numbers([persistence, *ranks, sparse, dense, part.best_vaf], 2))
     fried = means.sel(geometry="fried", rank=1)
     quarks, sparse = fried.sel(model="quarks").isel(tau=0), fried.sel(model="sparse")
-    yield f"Rank 1 has {quarks.n_parameters / 2:.0f} values per lag, and is {quarks.vaf - 85.54:.2f} points higher"
+    yield f"Rank 1 has {quarks.n_parameters / 2:.0f} values per lag"
+    yield f"and is {quarks.vaf - 85.54:.2f} points higher"
     assert (sparse.n_parameters.diff("tau") < 0).all()
     yield f"first rises by {sparse.vaf.max() - sparse.vaf[0]:.1f} points"
     for index in 5, 6, 7:
@@ -65,7 +66,8 @@ def snr(results):
     yield row("With priors", *spreads(shown.vaf.sel(model="regularised")))
     yield row("Best possible", *numbers(shown.best_vaf, 1))
     plain, regularised = results.vaf.sel(snr_db=5).mean("realisation")
-    yield f"{regularised - plain:.1f} points at 5 dB, of the {results.best_vaf.sel(snr_db=5) - plain:.1f} that"
+    yield f"{regularised - plain:.1f} points at 5 dB"
+    yield f"of the {results.best_vaf.sel(snr_db=5) - plain:.1f} that"
 
 
 def scaling(results):
