@@ -31,7 +31,7 @@ def rates(lenslets: int, threads: str, rounds: int, gemm_size: int) -> Iterator[
     def seconds(work: Callable[[np.ndarray], object], frames: np.ndarray = slopes) -> float:
         return timed(partial(work, frames))[1]
 
-    works = {
+    works: dict[str, tuple[int, Callable[[], float]]] = {
         # The pass cannot be called alone, so it is timed as what more frames add to a fit of one sweep.
         "moments_pass": ((2 * ORDER + 1) * size**2, lambda: seconds(one_sweep, long) - seconds(one_sweep)),
         "frames_sweep": (projection + (terms + 1) ** 2 * size * 3 * lenslets, partial(sweep_time, slopes)),
