@@ -21,6 +21,7 @@ from .kronecker.semiseparable import Semiseparable as Semiseparable
 from .kronecker.sums import KroneckerSum as KroneckerSum
 from .models.alerts import ClosedLoopWarning as ClosedLoopWarning
 from .models.alerts import ConvergenceWarning as ConvergenceWarning
+from .models.alerts import DataWarning as DataWarning
 from .models.alerts import StabilityWarning as StabilityWarning
 from .models.predictor import Predictor as Predictor
 from .models.quarks import QuarksModel as QuarksModel

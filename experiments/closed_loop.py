@@ -124,7 +124,7 @@ class Bench:
 
 
 def as_run(controller: Any, result: xr.Dataset) -> Any:
-    settings = {name: float(result[name]) for name in ("gain", "leak", "regularization")}
+    settings = {name: float(result[name]) for name in ("gain", "leak", "regularisation")}
     return replace(
         controller, **{name: value for name, value in settings.items() if hasattr(controller, name)}
     )

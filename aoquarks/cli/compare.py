@@ -56,6 +56,7 @@ def compare(
     import turbulence as tb
 
     from ..studies import comparison
+    from ..telemetry.inspection import warn_if_scrambled
 
     output, plot = check_paths(output, plot, file)
     options: dict[str, Any] = {"order": order, "horizon": horizon, "train": train, "center": center}
@@ -76,6 +77,7 @@ def compare(
         if unused := [flag for flag in scene.given if flag not in ("--seed", "--frame-rate")]:
             raise ValueError(f"{unused[0]} describes a simulation, but {file} is given; drop one of the two")
         frames = source.read(file, frame_rate=scene.frame_rate)
+        warn_if_scrambled(frames)
         seed, heading = (
             scene.seed or 0,
             f"{file}: {len(frames):,} frames of {'x'.join(map(str, frames.shape[1:]))}",

@@ -36,6 +36,7 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a predictor to telemetry, print its VAF, and save it."""
+    from ..telemetry.inspection import warn_if_scrambled
     from ..telemetry.writing import MATRIX_SUFFIXES, check_output, write_matrix
 
     if not 0 <= holdout < 1:
@@ -49,6 +50,7 @@ def fit(
     with console.progress("Fitting") as report:
         fitter = method.fitter(report)
         recordings = [source.read(file) for file in files]
+        warn_if_scrambled(recordings[0])
         ends = [len(frames) - round(holdout * len(frames)) for frames in recordings]
         if holdout and not all(0 < end < len(frames) for frames, end in zip(recordings, ends, strict=True)):
             raise ValueError(f"--holdout {holdout} leaves no frames to fit or none to score; change it")

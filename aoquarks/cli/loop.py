@@ -190,10 +190,10 @@ def _report(result: "xr.Dataset", actuators: int) -> None:
         outcome = [f"{float(run.strehl):.3f}", f"{residual:.1f}", f"{above:.1f}"]
         tuned = [
             f"{float(run[key]):.2g}" if run[key].notnull() else "-"
-            for key in ("gain", "leak", "regularization")
+            for key in ("gain", "leak", "regularisation")
         ]
         rows.append([str(name), *(["diverged", "-", "-"] if run.diverged else outcome), *tuned])
     rows.append(["fitting floor", f"{float(result.fitting_strehl):.3f}", f"{floor:.1f}", *"----"])
     rows.append(["uncorrected", "-", f"{float(result.uncorrected_rms):.1f}", *"----"])
-    header = ["Controller", "Strehl", "Residual (nm)", "Above floor (nm)", "Gain", "Leak", "Regularization"]
+    header = ["Controller", "Strehl", "Residual (nm)", "Above floor (nm)", "Gain", "Leak", "Regularisation"]
     print_table(header, rows, labels=1)

@@ -102,7 +102,8 @@ class Method:
 
     def _given(self) -> dict[str, Any]:
         if self.method not in _TAKES:
-            raise ValueError(f"--method must be one of {', '.join(_TAKES)}; got {self.method!r}")
+            hint = ". For a tuned dense ridge, give --method dense --ridge auto" * (self.method == "ridge")
+            raise ValueError(f"--method must be one of {', '.join(_TAKES)}; got {self.method!r}{hint}")
         if self.auto and self.method != "quarks":
             raise ValueError("--auto tunes a QUARKS model; drop --method, or for dense give --ridge auto")
         always = ("method", "auto", "horizon", "center")

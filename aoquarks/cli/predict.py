@@ -45,6 +45,8 @@ def predict(
         vaf = predictor.score(frames)
         written = write_telemetry(_predicted_on_demand(predictor, frames, report), output)
     console.out.print(repr(predictor)[1:-1])
+    if unread := int((frames[:1000].notnull().any(frames.dims[:1]).values & ~predictor.measured).sum()):
+        console.out.print(f"Not predicted: {unread:,} sensors of this file that the model leaves out")
     console.out.print(f"VAF {vaf:.2f} % on the {len(frames):,} frames of {file}")
     console.out.print(f"Wrote {' and '.join(map(str, written))}")
 

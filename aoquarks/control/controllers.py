@@ -28,19 +28,19 @@ class Integrator:
         With no leak and a whole delay d, the loop is stable below ``2 sin(π / (4 d − 2))``.
     leak
         The share of the command that is forgotten in each frame, from 0 to 1.
-    regularization
+    regularisation
         Of the reconstructor R; see `DeformableMirror.reconstructor`. It lowers the gain of the noisy modes.
     """
 
     gain: float | None = None
     leak: float | None = None
-    regularization: float | None = None
+    regularisation: float | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(
             gain=_optional("gain", self.gain, 100),
             leak=_optional("leak", self.leak, 1),
-            regularization=_optional("regularization", self.regularization),
+            regularisation=_optional("regularisation", self.regularisation),
         )
 
 
@@ -54,20 +54,20 @@ class PseudoOpenLoop:
         Any fitted model of the sensor's open-loop slopes whose horizon is the loop's delay. It runs through
         its ``stream()``, so a recursive model keeps learning. With None, the newest frame stands for the
         future.
-    regularization
+    regularisation
         Of the reconstructor; see `DeformableMirror.reconstructor`. With None, `close_loop` tunes it.
     """
 
     predictor: Predictor | None = None
     _: KW_ONLY
-    regularization: float | None = None
+    regularisation: float | None = None
 
     def __post_init__(self) -> None:
         if self.predictor is not None and not isinstance(self.predictor, Predictor):
             raise ValueError(
                 f"predictor must be a fitted model or None; got a {type(self.predictor).__name__}"
             )
-        vars(self).update(regularization=_optional("regularization", self.regularization))
+        vars(self).update(regularisation=_optional("regularisation", self.regularisation))
 
 
 Controller = Integrator | PseudoOpenLoop
@@ -93,7 +93,7 @@ def check_predictor(name: str, predictor: Predictor, lit: NDArray[np.bool_], del
     if differing := int((predictor.measured != lit).sum()):
         raise ValueError(
             f"{subject} and the sensor disagree on whether {differing} slopes are lit; "
-            "fit it on slopes of the same pupil"
+            "fit it on slopes of the same pupil, with no dead sensor"
         )
     if len(predictor._layout.signals) > 1:
         raise ValueError(f"{subject} needs exogenous inputs and the loop has none; fit it without inputs")

@@ -17,6 +17,7 @@ from turbulence.files import stamp
 from turbulence.memory import require_memory
 
 from ..models.alerts import StabilityWarning
+from ..models.origin import warn_if_unlike
 from .controllers import (
     Controller,
     Integrator,
@@ -92,7 +93,7 @@ def close_loop(
     -------
     xarray.Dataset
         For each ``controller``: ``strehl``, the long-exposure ``psf``, ``residual`` over time and
-        ``residual_rms`` in nm without piston, ``diverged``, and the ``gain``, ``leak`` and ``regularization``
+        ``residual_rms`` in nm without piston, ``diverged``, and the ``gain``, ``leak`` and ``regularisation``
         that it ran with. For the turbulence: ``uncorrected`` and the mirror's floor ``fitting`` over time,
         their ``_rms``, and ``fitting_strehl``.
 
@@ -218,6 +219,8 @@ def _checked_controllers(controllers: Any, mirror: DeformableMirror, delay: floa
             )
         if isinstance(controller, PseudoOpenLoop) and controller.predictor is not None:
             check_predictor(name, controller.predictor, mirror._lit, delay)
+            sensed = {"units": "rad", "frame_rate": mirror.sensor.frame_rate}
+            warn_if_unlike(controller.predictor.settings, sensed)
     return dict(controllers)
 
 
@@ -237,7 +240,7 @@ def _open_loop(
 
 def _servo(controller: Any, mirror: DeformableMirror, delay: float) -> tuple[Servo, bool]:
     """A tuned controller's loop, and whether its poles are stable: a short run can hide a slow divergence."""
-    modes = mirror._reconstructors.modes(controller.regularization)
+    modes = mirror._reconstructors.modes(controller.regularisation)
     reconstructor = modes.matrix
     if not isinstance(controller, PseudoOpenLoop):
         law = integrator_law(reconstructor, controller.gain, controller.leak)

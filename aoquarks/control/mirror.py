@@ -72,14 +72,14 @@ class DeformableMirror:
         matrix[self._lit] = self._interaction
         return matrix
 
-    def reconstructor(self, regularization: float) -> Array:
+    def reconstructor(self, regularisation: float) -> Array:
         """The commands that copy a wavefront from its slopes, as (actuator, axis, y, x). Zero where unlit.
 
         It is least squares weighted by the statistics of Kolmogorov turbulence and of its aliasing, with
-        ``regularization`` for the noise variance over the slope variance. It damps waffle and gives no
+        ``regularisation`` for the noise variance over the slope variance. It damps waffle and gives no
         piston.
         """
-        lit = self._reconstructors.modes(number("regularization", regularization, 0)).matrix
+        lit = self._reconstructors.modes(number("regularisation", regularisation, 0)).matrix
         matrix = np.zeros((len(lit), *self._lit.shape))
         matrix[:, self._lit] = lit
         return matrix

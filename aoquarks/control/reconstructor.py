@@ -65,9 +65,9 @@ class Reconstructors:
         self.root = shapes[:, kept] * np.sqrt(variances[kept])
         self.seen = self.patterns.T @ interaction @ self.root
 
-    def modes(self, regularization: float) -> Modes:
-        """For an α of ``regularization`` times the variance of a slope."""
-        weighted = self.seen.T / (self.aliasing + max(regularization, _LEAST_NOISE))
+    def modes(self, regularisation: float) -> Modes:
+        """For an α of ``regularisation`` times the variance of a slope."""
+        weighted = self.seen.T / (self.aliasing + max(regularisation, _LEAST_NOISE))
         signal_to_noise, rotation = np.linalg.eigh(weighted @ self.seen)
         signal_to_noise = np.maximum(signal_to_noise, 0)
         readout = (rotation / (1 + signal_to_noise)).T @ weighted @ self.patterns.T

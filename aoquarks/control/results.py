@@ -92,7 +92,7 @@ class Recorder:
             "uncorrected": _described("time", self.uncorrected, "uncorrected wavefront", "nm"),
             "psf": _described(("controller", "angle_y", "angle_x"), psf, "intensity over the perfect peak"),
         }
-        for name in "gain", "leak", "regularization":
+        for name in "gain", "leak", "regularisation":
             values = [getattr(controller, name, np.nan) for controller in controllers.values()]
             variables[name] = _described("controller", values, name)
         angles = psf_angles(sensor.phase_points, sensor.phase_spacing, self.science_wavelength)

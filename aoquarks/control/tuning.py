@@ -20,9 +20,9 @@ from .mirror import DeformableMirror
 from .reconstructor import Array
 
 # For each setting: the bounds of the search, and the values from whose best combination it starts.
-_BOUNDS = {"gain": (1e-4, 10.0), "leak": (1e-6, 1.0), "regularization": (1e-7, 1e4)}
+_BOUNDS = {"gain": (1e-4, 10.0), "leak": (1e-6, 1.0), "regularisation": (1e-7, 1e4)}
 _STARTS = {
-    "regularization": (1e-3, 0.03, 1.0),
+    "regularisation": (1e-3, 0.03, 1.0),
     "gain": (1e-3, 0.03, 0.2, 0.5),
     "leak": (1e-3, 0.01, 0.1),
 }
@@ -71,14 +71,14 @@ class Tuner:
         slopes = _single(slopes)
 
         @lru_cache(maxsize=1)
-        def in_modes(regularization: float) -> tuple[Array, Array, Array]:
-            modes = self.mirror._reconstructors.modes(regularization)
+        def in_modes(regularisation: float) -> tuple[Array, Array, Array]:
+            modes = self.mirror._reconstructors.modes(regularisation)
             shapes = _single(modes.commands.T @ self.root)
             return slopes @ _single(modes.readout.T), modes.shares * closed, shapes
 
         # With the default gain and leak, and no feedback, the integrator's equation is the open loop's.
-        def excess(regularization: float, gain: float = 1.0, leak: float = 1.0) -> float:
-            measured, shares, shapes = in_modes(regularization)
+        def excess(regularisation: float, gain: float = 1.0, leak: float = 1.0) -> float:
+            measured, shares, shapes = in_modes(regularisation)
             if not integrator_is_stable(gain * shares.max(), leak, self.delay):
                 return math.inf
             error = _applied(measured, gain, 1 - leak, shares, self.delay)[self.settle :] @ shapes

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from ..models.frames import FramesLike, check_count, recordings_from
 from ..models.layout import FitRecord
+from ..models.origin import origin, warn_if_unlike
 from ..models.quarks import QuarksModel
 from ..models.sensors import HOLD, INFINITY_MESSAGE
 from ..models.stream import Stream
@@ -94,7 +95,10 @@ class RecursiveModel(QuarksModel):
         recordings = recordings_from(frames, layout.output.dims)
         if len(recordings) > 1:
             raise ValueError("update continues one recording; got a list of them")
+        if (len(recordings[0]), *recordings[0].shape) == self.frame_shape:
+            raise ValueError("update takes frames with a time dimension; give one frame as frame[None]")
         layout.output.check(recordings[0].shape)
+        warn_if_unlike(self._record.settings, origin(recordings[0]))
         length = max(BATCH, self._update_every)
         for start in range(0, len(recordings[0]), length):
             self._absorb(recordings[0].read(start, start + length))

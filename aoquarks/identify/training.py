@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..models.alerts import ConvergenceWarning
-from ..models.frames import Frames, recordings_from, spans, warn_if_closed_loop
+from ..models.frames import Frames, recordings_from, spans
 from ..models.layout import FitRecord, Layout, check_horizon
+from ..models.origin import origin, warn_about_training
 from ..models.predictor import Predictor
 from .series import Series, Target
 from .survey import CHUNK_VALUES, Survey, find_holes, survey
@@ -29,7 +30,7 @@ class Training:
     ) -> None:
         """``like`` is the survey of earlier frames, whose sensors, means and scale these are to keep."""
         signals = [recordings_from(given) for given in ([frames] if inputs is None else [frames, inputs])]
-        warn_if_closed_loop(signals[0])
+        warn_about_training(signals[0])
         lengths = [[len(item) for item in recordings] for recordings in signals]
         if lengths[-1] != lengths[0]:
             raise ValueError(f"one input frame is needed per frame, {lengths[0]} in all; got {lengths[-1]}")
@@ -107,8 +108,7 @@ class Windows:
             target = Target(training.series[0], layout.fraction, (frames, sensors))
         settings: dict[str, Any] = {"order": layout.orders[0], "horizon": layout.horizon}
         settings |= {"center": training.center, "frames": length, "windows": int(valid.sum())}
-        if (labelled := training.recordings[0].labelled) is not None and "units" in labelled.attrs:
-            settings["units"] = str(labelled.attrs["units"])
+        settings |= {"variance": output.variance, **origin(training.recordings[0])}
         losses = [output.left_out] + [
             f"in the inputs, {s.left_out}" for s in training.surveys[1:] if s.left_out
         ]
@@ -142,6 +142,8 @@ class Windows:
             usable = (
                 "" if self.count == max(length - reach, 0) else f", whose gaps leave {self.count} windows"
             )
+            if self.layout.output.shape[-1] > 50 * length:
+                remedy = "Time must be the first dimension"
             raise ValueError(
                 f"{what} needs at least {needed + reach:,} frames; got {length:,}{usable}. {remedy}"
             )

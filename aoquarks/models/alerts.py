@@ -11,3 +11,7 @@ class StabilityWarning(UserWarning):
 
 class ClosedLoopWarning(UserWarning):
     """Closed-loop residuals were fitted as if they were open-loop slopes."""
+
+
+class DataWarning(UserWarning):
+    """Frames are unlike a model's training frames or each other, or their clock has unmarked gaps."""

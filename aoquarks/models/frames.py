@@ -2,15 +2,12 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-
-from .alerts import ClosedLoopWarning
 
 FramesLike = np.ndarray | xr.DataArray | Sequence[Any]
 
@@ -100,9 +97,13 @@ def _ordered_dims(array: xr.DataArray, wanted: tuple[str, ...]) -> tuple[Any, ..
         if set(order) == set(dims):
             dims = list(order)
             break
+    check_axis_order(array)
+    return (time, *dims)
+
+
+def check_axis_order(array: xr.DataArray) -> None:
     if "axis" in array.coords and array["axis"].values.tolist() == ["y", "x"]:
         raise ValueError("the y slopes come before the x slopes; reorder them with .sel(axis=['x', 'y'])")
-    return (time, *dims)
 
 
 def unlabel(frames: Any, dims: tuple[str, ...] = ()) -> Frames:
@@ -146,13 +147,3 @@ def recordings_from(frames: Any, dims: tuple[str, ...] = ()) -> list[Frames]:
     if len(shapes) > 1:
         raise ValueError(f"recordings must have frames of one shape; got {sorted(shapes)}")
     return recordings
-
-
-def warn_if_closed_loop(recordings: Sequence[Frames]) -> None:
-    if any(item.labelled is not None and item.labelled.attrs.get("loop") == "closed" for item in recordings):
-        warnings.warn(
-            "these are closed-loop residuals, so the model describes the loop and not the atmosphere; "
-            "reconstruct pseudo-open-loop slopes first",
-            ClosedLoopWarning,
-            stacklevel=4,
-        )

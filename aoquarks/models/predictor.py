@@ -16,6 +16,7 @@ from turbulence.memory import require_memory
 from .alerts import StabilityWarning
 from .frames import Frames, FramesLike, check_count, is_several, recordings_from, spans
 from .layout import FitRecord, Layout
+from .origin import origin, warn_if_off_scale, warn_if_unlike
 from .sensors import Cleaned
 from .stability import spectral_radius
 from .stream import Stepper, Stream
@@ -155,12 +156,16 @@ class Predictor(ABC):
     def score(self, frames: FramesLike, *, inputs: FramesLike | None = None) -> float:
         """The variance accounted for (VAF) in percent: ``100 · max(0, 1 − Σ error² / Σ signal²)``.
 
-        The sums run over the measured values that have a prediction, about the model's `mean`.
+        The sums run over the measured values that have a prediction, about the model's `mean`. So a new
+        offset counts as signal, and frames far from the training frames' scale give a `DataWarning`.
         """
-        return max(0.0, 100 * (1 - self._error_ratio(frames, inputs)))
+        ratio, power = self._error_ratio(frames, inputs)
+        warn_if_off_scale(self._record.settings, power)
+        return max(0.0, 100 * (1 - ratio))
 
-    def _error_ratio(self, frames: Any, inputs: Any) -> float:
-        error = energy = 0.0
+    def _error_ratio(self, frames: Any, inputs: Any) -> tuple[float, float]:
+        """The squared error over the squared signal, and the signal's mean square."""
+        error = energy = count = 0.0
         for signals in self._recordings(frames, inputs, scored=True):
             for start, predicted, usable in self._chunks(signals, np.dtype(float)):
                 target, known = self._target(signals[0], start, start + len(predicted))
@@ -171,18 +176,19 @@ class Predictor(ABC):
                 predicted -= target
                 error += np.einsum("km,km->", predicted, predicted)
                 energy += np.einsum("km,km->", target, target)
+                count += known.sum() * (1 if known.ndim == 2 else len(target))
         if energy == 0:
             raise ValueError(
                 f"there is nothing to score: give at least {self._layout.reach + 1} measured frames in a row "
                 "that differ from the mean"
             )
-        return float(error / energy)
+        return float(error / energy), float(energy / count)
 
     def forecast(self, frames: FramesLike, steps: int = 1, *, inputs: FramesLike | None = None) -> Any:
         """The ``steps`` frames that follow ``frames``, each prediction feeding the next.
 
         ``inputs`` start with ``frames`` and go on for ``steps − 1`` frames more. An unstable model
-        gives a `StabilityWarning`.
+        gives a `StabilityWarning`. Above horizon 1, even a very good predictor is often unstable.
         """
         steps, layout = check_count("steps", steps), self._layout
         self._require_whole_horizon("forecast")
@@ -202,9 +208,10 @@ class Predictor(ABC):
                 raise ValueError(f"one of the last {reach} frames was dropped; end the frames before the gap")
             series.append(past.values)
         if steps > 1 and self.spectral_radius() > 1 + 1e-6:
+            remedy = "with more frames or a prior" if self.horizon == 1 else "a model of horizon 1 for it"
             warnings.warn(
                 f"the model is unstable (spectral radius {self.spectral_radius():.4f}), so a long forecast "
-                "diverges; fit with more frames or a prior",
+                f"diverges; fit {remedy}",
                 StabilityWarning,
                 stacklevel=2,
             )
@@ -282,6 +289,8 @@ class Predictor(ABC):
             if given is not None:
                 columns.append(recordings := recordings_from(given, sensors.dims))
                 sensors.check(recordings[0].shape, what)
+        for item in filter(None, columns[0] if frames is not None else ()):
+            warn_if_unlike(self._record.settings, origin(item))
         if frames is None:
             columns.insert(0, [None] * len(columns[0]))
         elif inputs is not None:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numba import njit
 
+from .frames import check_axis_order
 from .layout import Layout
 from .sensors import HOLD, Sensors, admit
 
@@ -41,8 +42,10 @@ class _Ring:
     def flat(self, frame: Any) -> np.ndarray:
         if type(frame) is np.ndarray and frame.shape == self.sensors.shape and frame.dtype in _REALS:
             return frame.ravel()
-        if isinstance(frame, xr.DataArray) and set(frame.dims) == set(self.sensors.dims):
-            frame = frame.transpose(*self.sensors.dims)
+        if isinstance(frame, xr.DataArray):
+            check_axis_order(frame)
+            if set(frame.dims) == set(self.sensors.dims):
+                frame = frame.transpose(*self.sensors.dims)
         if isinstance(frame, np.ma.MaskedArray):
             frame = np.ma.filled(frame.astype(float), np.nan)
         frame = np.asarray(frame)

@@ -13,7 +13,8 @@ from turbulence.attributes import attributes_from_setup
 from turbulence.files import stamp
 
 from ..identify.training import Training
-from ..models.frames import Frames, FramesLike, check_count, recordings_from, warn_if_closed_loop
+from ..models.frames import Frames, FramesLike, check_count, recordings_from
+from ..models.origin import warn_about_training
 from ..models.predictor import Predictor
 from .methods import Recipe, Setup
 from .trials import ATTRIBUTES, Trial, best_possible, failure, run_trial, tabulate
@@ -76,7 +77,7 @@ def compare(
     recordings = recordings_from(
         tb.simulate(seed=seed, true_slopes=False).slopes if frames is None else frames
     )
-    warn_if_closed_loop(recordings)
+    warn_about_training(recordings)
     setup = _setup(recordings)
     if setup is not None and models is None:
         recipes["optimal"] = Recipe.of(model="optimal", **shared)

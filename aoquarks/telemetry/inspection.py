@@ -125,6 +125,13 @@ def _spectrum(
     return frequency[1:], np.mean(whole or broken or [np.full(len(frequency), np.nan)], axis=0)[1:]
 
 
+def warn_if_scrambled(frames: xr.DataArray) -> None:
+    """The layout check of `inspect_telemetry` alone, on the first frames of a file of slope vectors."""
+    if holds_vectors(tuple(np.atleast_1d(frames.attrs.get("stored_shape", frames.shape)))):
+        first = unlabel(frames[:2000])
+        _check_neighbours(first, frames.attrs, _first_pass(first)[2])
+
+
 def _check_neighbours(frames: Frames, attrs: dict[str, Any], live: np.ndarray) -> float:
     size, slopes = len(live), len(frames.shape) == 3 and frames.shape[0] == 2
     step = max(1, len(frames) // max(SAMPLE_VALUES // size, 100))
@@ -146,7 +153,7 @@ def _check_neighbours(frames: Frames, attrs: dict[str, Any], live: np.ndarray) -
     sensor_at[index[index >= 0]] = own[index >= 0]
     rivals = {name: neighbour_correlation(columns, sensor_at[r]) for name, r in rival_indices(index).items()}
     best = max(rivals, key=lambda name: np.nan_to_num(rivals[name], nan=-1).round(6))
-    if clearly_above(rivals[best], correlation, len(sample)):
+    if clearly_above(rivals[best], max(correlation, 0), len(sample)):  # residuals can be anticorrelated
         remedy = "check the layout (--layout) and the mask" if vectors else "check how the frames were filled"
         equals = [name for name in rivals if abs(rivals[name] - rivals[best]) < 1e-6][:2]
         warnings.warn(

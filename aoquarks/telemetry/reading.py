@@ -18,7 +18,7 @@ from .contents import TelemetryWarning
 from .lazy import Reader, on_demand
 from .recording import Recording, Request
 
-# A recording this small is read at once: it then no longer depends on its file.
+# A recording this small is read at once: it then does not depend on its file.
 _EAGER_BYTES = 32e6
 
 ORIGIN_ATTRIBUTES = (

@@ -29,7 +29,8 @@ MATRIX_SUFFIXES = (".nc", *WRITERS)
 def check_output(path: PathLike, suffixes: tuple[str, ...]) -> Path:
     path = check_writable(path)
     if path.suffix.lower() not in suffixes:
-        raise ValueError(f"the name {path} does not give a format; end it in one of {' '.join(suffixes)}")
+        choices = "one of " * (len(suffixes) > 1) + " ".join(suffixes)
+        raise ValueError(f"the name {path} does not give a format for this output; end it in {choices}")
     return path
 
 

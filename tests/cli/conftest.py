@@ -1,4 +1,5 @@
 import sys
+import warnings
 
 import pytest
 
@@ -13,7 +14,7 @@ def aoquarks(tmp_path, monkeypatch, capsys):
 
     def run(arguments):
         monkeypatch.setattr(sys, "argv", ["aoquarks", *arguments.split()])
-        with pytest.raises(SystemExit) as stop:
+        with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
             console.run(app)
         return stop.value.code or 0, *capsys.readouterr()
 

@@ -1,15 +1,10 @@
-import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
-import typer
 
 import aoquarks as aq
 import turbulence as tb
-from aoquarks.cli import console
-from aoquarks.cli.loop import loop
 from turbulence.files import read_dataset
 
 FLAGS = "--frames 150 --seed 5 --lenslets 3"
@@ -17,19 +12,8 @@ SENSOR = tb.ShackHartmann(3)
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Run the command in an empty folder, and give its exit status, stdout and stderr."""
-    app = typer.Typer()
-    app.command()(loop)
-    monkeypatch.chdir(tmp_path)
-
-    def run(arguments):
-        monkeypatch.setattr(sys, "argv", ["loop", *f"{FLAGS} {arguments}".split()])
-        with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
-            console.run(app)
-        return stop.value.code or 0, *capsys.readouterr()
-
-    return run
+def command(aoquarks):
+    return lambda arguments: aoquarks(f"loop {FLAGS} {arguments}")
 
 
 def test_predictors_learn_on_the_seed_and_run_on_the_next_and_divergence_is_reported(command):

@@ -2,14 +2,11 @@ import sys
 
 import numpy as np
 import pytest
-import typer
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import aoquarks as aq
 import turbulence as tb
-from aoquarks.cli import console
-from aoquarks.cli.simulate import simulate
 
 FLAGS = "--frames 7 --seed 5 --lenslets 4 --pupil circle --geometry fried --r0 0.1 --wind-speed 12"
 SENSOR = tb.ShackHartmann(4, pupil="circle", geometry="fried")
@@ -17,19 +14,8 @@ ATMOSPHERE = tb.Atmosphere([tb.Layer(0.1, wind_speed=12)])
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Run the command in an empty folder, and give its exit status, stdout and stderr."""
-    app = typer.Typer()
-    app.command()(simulate)
-    monkeypatch.chdir(tmp_path)
-
-    def run(arguments):
-        monkeypatch.setattr(sys, "argv", ["simulate", *arguments.split()])
-        with pytest.raises(SystemExit) as stop:
-            console.run(app)
-        return stop.value.code or 0, *capsys.readouterr()
-
-    return run
+def command(aoquarks):
+    return lambda arguments: aoquarks(f"simulate {arguments}")
 
 
 def test_flags_give_the_run_that_the_library_gives(command):

@@ -13,7 +13,7 @@ from aoquarks.control.servo import Servo
 from turbulence.files import read_dataset
 
 REGULARIZATION = 0.01
-INTEGRATOR = aq.Integrator(gain=0.4, leak=0.01, regularization=REGULARIZATION)
+INTEGRATOR = aq.Integrator(gain=0.4, leak=0.01, regularisation=REGULARIZATION)
 STILL_AIR = tb.Atmosphere([tb.Layer(1e6)])
 
 
@@ -28,7 +28,7 @@ def test_a_static_aberration_is_driven_down_to_the_fitting_error():
     y = x[:, None]
     # The ripple has one period in a lenslet, so that the sensor cannot see it nor the mirror make it.
     aberration = 3 * np.sin(0.5 * x + 0.3 * y) + 0.05 * (x - 4) * (y - 3) + 0.5 * np.sin(2 * np.pi * x)
-    integrator = aq.Integrator(gain=0.5, leak=0, regularization=1e-3)
+    integrator = aq.Integrator(gain=0.5, leak=0, regularisation=1e-3)
     result = aq.close_loop(integrator, STILL_AIR, mirror=mirror, aberration=aberration, frames=200).squeeze()
 
     shapes = mirror.phase(np.eye(81)).reshape(81, -1)
@@ -69,7 +69,7 @@ def test_each_mode_of_the_whole_loop_is_filtered_by_that_transfer_function(atmos
 )
 def test_the_integrator_turns_unstable_at_the_theoretical_gain(atmosphere, mirror, delay, limit):
     pair = {
-        name: aq.Integrator(gain=factor * limit, leak=0, regularization=REGULARIZATION)
+        name: aq.Integrator(gain=factor * limit, leak=0, regularisation=REGULARIZATION)
         for name, factor in (("below", 0.98), ("above", 1.02))
     }
     with pytest.warns(aq.StabilityWarning, match="'above' diverges; lower its gain"):
@@ -99,7 +99,7 @@ def test_strehl_agrees_with_marechal_at_small_residuals(atmosphere, mirror):
 
 def test_a_flat_wavefront_gives_the_airy_pattern_and_a_tilt_moves_it():
     sensor = tb.ShackHartmann(12, diameter=8.0, pupil="circle")
-    mirror, idle = aq.DeformableMirror(sensor), aq.Integrator(gain=0, leak=0, regularization=1)
+    mirror, idle = aq.DeformableMirror(sensor), aq.Integrator(gain=0, leak=0, regularisation=1)
     angle = 2e-7
     tilt = 2 * np.pi / 500e-9 * angle * np.linspace(-4, 4, 37) * np.ones((37, 1))
     psf = aq.close_loop(idle, STILL_AIR, mirror=mirror, aberration=tilt, frames=1, settle=0).psf[0]
@@ -118,7 +118,7 @@ def test_no_controller_acts_on_a_frame_before_its_delay_allows(
         "quarks": aq.fit(training[:400], 2, 1, horizon=delay),
         "recursive": aq.fit_recursive(training[:400], 2, 1, horizon=delay, update_every=3),
     }
-    every = {name: aq.PseudoOpenLoop(model, regularization=0.01) for name, model in models.items()}
+    every = {name: aq.PseudoOpenLoop(model, regularisation=0.01) for name, model in models.items()}
     every["integrator"] = INTEGRATOR
     options = {"mirror": mirror, "delay": delay, "frames": 20, "settle": 0}
     plain, open_loop = aq.close_loop(every, atmosphere, **options).residual.values, loop._open_loop
@@ -137,7 +137,7 @@ def test_pseudo_open_loop_commands_the_opposite_of_the_open_loop_prediction(
     atmosphere, sensor, mirror, training
 ):
     model = aq.fit(training, 3, 1, horizon=2)
-    controller = aq.PseudoOpenLoop(model, regularization=REGULARIZATION)
+    controller = aq.PseudoOpenLoop(model, regularisation=REGULARIZATION)
     result = aq.close_loop(controller, atmosphere, mirror=mirror, frames=110, seed=5, telemetry=True)
     predicted = model.predict(tb.simulate(atmosphere, sensor, frames=112, seed=5).slopes)[4:].fillna(0)
     expected = -np.einsum("caij,kaij->kc", mirror.reconstructor(REGULARIZATION), predicted)
@@ -164,9 +164,9 @@ def test_the_tuned_integrator_beats_its_neighbours_on_its_own_run_which_is_not_t
 ):
     options = {"mirror": mirror, "delay": 1.5, "frames": 400}
     result = aq.close_loop(aq.Integrator(), atmosphere, **options, tuning_frames=300).squeeze()
-    best = {name: float(result[name]) for name in ("gain", "leak", "regularization")}
+    best = {name: float(result[name]) for name in ("gain", "leak", "regularisation")}
     trials = {"tuned": aq.Integrator(**best)}
-    for name, factor in ("gain", 1.1), ("leak", 2), ("regularization", 2):
+    for name, factor in ("gain", 1.1), ("leak", 2), ("regularisation", 2):
         trials |= {
             f"{name} {f}": aq.Integrator(**best | {name: f * best[name]}) for f in (factor, 1 / factor)
         }
@@ -201,7 +201,7 @@ def test_a_recursive_predictor_learns_in_the_loop_that_the_wind_has_turned(senso
         "fixed": aq.fit(training, 2, 1, horizon=2),
         "recursive": aq.fit_recursive(training, 2, 1, horizon=2, forgetting=0.99),
     }
-    every = {name: aq.PseudoOpenLoop(model, regularization=0.01) for name, model in models.items()}
+    every = {name: aq.PseudoOpenLoop(model, regularisation=0.01) for name, model in models.items()}
     fixed, recursive = aq.close_loop(every, turned, mirror=mirror, frames=700, settle=500).residual_rms
     assert recursive < 0.85 * fixed
 

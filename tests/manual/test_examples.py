@@ -1,4 +1,4 @@
-"""Each page's ``python`` and ``sh`` blocks run in order, in one empty folder and one Python session.
+"""Each page's ``python`` and ``sh`` blocks run in order, in one empty folder and one namespace.
 
 A ``toml`` block that starts with ``# NAME.toml`` is saved under that name. ``console`` blocks are not run.
 """

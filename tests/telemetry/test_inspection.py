@@ -13,6 +13,12 @@ def test_a_wrong_layout_is_called_scrambled_and_the_right_one_is_named(layout, r
         aq.inspect_telemetry(aq.read_telemetry(saved(run.blocks), mask=run.mask, layout=layout))
 
 
+def test_anticorrelated_neighbours_are_no_sign_of_a_scrambled_grid():
+    noise = np.random.default_rng(0).standard_normal((2000, 2, 7, 7))
+    residuals = noise[..., 1:, 1:] - 0.3 * (noise[..., :-1, 1:] + noise[..., 1:, :-1])
+    assert aq.inspect_telemetry(residuals).attrs["neighbour_correlation"] < -0.1
+
+
 def test_a_mask_that_is_upside_down_is_noticed(run, saved):
     with pytest.warns(aq.TelemetryWarning, match="with the mask"):
         aq.inspect_telemetry(aq.read_telemetry(saved(run.blocks), mask=run.mask[::-1], layout="soapy"))
