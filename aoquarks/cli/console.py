@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import typer
@@ -35,13 +36,15 @@ def _say(label: str, message: object) -> None:
     err.print(f"{label}: {' '.join(str(message).split())}")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("warning", message)
+def _show_warning(said: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    if str(message) not in said:
+        said.add(str(message))
+        _say("warning", message)
 
 
 def run(app: typer.Typer) -> None:
     """Run a command, turning bad input into one line and a non-zero exit."""
-    warnings.showwarning = _show_warning
+    warnings.showwarning = partial(_show_warning, set())
     try:
         status = app(standalone_mode=False)
     except (ValueError, OSError, MemoryError, ImportError) as error:
