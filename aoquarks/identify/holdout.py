@@ -41,7 +41,7 @@ class Holdout:
 
         The frames before the tail serve as history, so that every order is judged on the same targets.
         """
-        error = model._error_ratio(*self._between(self._cut - model._layout.reach, self._whole.length))[0]
+        error = model._error_ratio(*self._between(self._cut - model._layout.reach, self._whole.length))
         self._rows.append(settings | {"n_parameters": model.n_parameters, "vaf": 100 * (1 - error)})
         return error
 

@@ -159,12 +159,16 @@ class Predictor(ABC):
         The sums run over the measured values that have a prediction, about the model's `mean`. So a new
         offset counts as signal, and frames far from the training frames' scale give a `DataWarning`.
         """
-        ratio, power = self._error_ratio(frames, inputs)
-        warn_if_off_scale(self._record.settings, power)
-        return max(0.0, 100 * (1 - ratio))
+        error, energy, count = self._sums(frames, inputs)
+        warn_if_off_scale(self._record.settings, energy / count)
+        return max(0.0, 100 * (1 - error / energy))
 
-    def _error_ratio(self, frames: Any, inputs: Any) -> tuple[float, float]:
-        """The squared error over the squared signal, and the signal's mean square."""
+    def _error_ratio(self, frames: Any, inputs: Any) -> float:
+        error, energy, _ = self._sums(frames, inputs)
+        return error / energy
+
+    def _sums(self, frames: Any, inputs: Any) -> tuple[float, float, float]:
+        """The squared error, the squared signal, and the number of values in each."""
         error = energy = count = 0.0
         for signals in self._recordings(frames, inputs, scored=True):
             for start, predicted, usable in self._chunks(signals, np.dtype(float)):
@@ -182,7 +186,7 @@ class Predictor(ABC):
                 f"there is nothing to score: give at least {self._layout.reach + 1} measured frames in a row "
                 "that differ from the mean"
             )
-        return float(error / energy), float(energy / count)
+        return float(error), float(energy), float(count)
 
     def forecast(self, frames: FramesLike, steps: int = 1, *, inputs: FramesLike | None = None) -> Any:
         """The ``steps`` frames that follow ``frames``, each prediction feeding the next.
@@ -284,17 +288,17 @@ class Predictor(ABC):
             raise ValueError("give inputs= exactly when the model was fitted with inputs")
         if frames is None and (scored or self.order):
             raise ValueError("frames are needed; got None")
-        columns: list[Sequence[Frames | None]] = []
+        columns: list[list[Frames]] = []
         for sensors, given, what in zip(signals, (frames, inputs), ("frames", "inputs"), strict=False):
             if given is not None:
                 columns.append(recordings := recordings_from(given, sensors.dims))
                 sensors.check(recordings[0].shape, what)
-        for item in filter(None, columns[0] if frames is not None else ()):
-            warn_if_unlike(self._record.settings, origin(item))
         if frames is None:
-            columns.insert(0, [None] * len(columns[0]))
-        elif inputs is not None:
-            wanted, got = ([len(item or ()) for item in column] for column in columns)
+            return [(None, item) for item in columns[0]]
+        for item in columns[0]:
+            warn_if_unlike(self._record.settings, origin(item))
+        if inputs is not None:
+            wanted, got = ([len(item) for item in column] for column in columns)
             if [length + extra for length in wanted] != got:
                 raise ValueError(
                     f"{[length + extra for length in wanted]} input frames are needed; got {got}"

@@ -59,7 +59,7 @@ def run_trial(
         start = time.perf_counter()
         model = recipe.fit(training, seed, setup)
         seconds = time.perf_counter() - start - (compiling.duration if compiling.done else 0)
-    missed = model._error_ratio(validation(model), None)[0]
+    missed = model._error_ratio(validation(model), None)
     if recipe["model"] == "optimal" and recipe["center"]:
         missed *= _energy_ratio(training, validation(model), model.horizon)
     vaf = max(0.0, 100 * (1 - missed))
@@ -74,7 +74,7 @@ def _energy_ratio(training: Any, validation: Any, horizon: float) -> float:
     """
     about_mean = fit_persistence(training, horizon=horizon)
     about_zero = fit_persistence(getattr(training, "recordings", training), horizon=horizon, center=False)
-    return about_mean._error_ratio(validation, None)[0] / about_zero._error_ratio(validation, None)[0]
+    return about_mean._error_ratio(validation, None) / about_zero._error_ratio(validation, None)
 
 
 def _chosen(recipe: Recipe, model: Predictor) -> str:

@@ -125,9 +125,13 @@ def _spectrum(
     return frequency[1:], np.mean(whole or broken or [np.full(len(frequency), np.nan)], axis=0)[1:]
 
 
+def _stored_as_vectors(attrs: dict[str, Any]) -> bool:
+    return "stored_shape" in attrs and holds_vectors(tuple(np.atleast_1d(attrs["stored_shape"])))
+
+
 def warn_if_scrambled(frames: xr.DataArray) -> None:
     """The layout check of `inspect_telemetry` alone, on the first frames of a file of slope vectors."""
-    if holds_vectors(tuple(np.atleast_1d(frames.attrs.get("stored_shape", frames.shape)))):
+    if _stored_as_vectors(frames.attrs):
         first = unlabel(frames[:2000])
         _check_neighbours(first, frames.attrs, _first_pass(first)[2])
 
@@ -142,7 +146,7 @@ def _check_neighbours(frames: Frames, attrs: dict[str, Any], live: np.ndarray) -
     correlation = neighbour_correlation(columns, own)
     if not (slopes or len(frames.shape) == 2) or not live.any():
         return correlation
-    vectors = "stored_shape" in attrs and holds_vectors(tuple(np.atleast_1d(attrs["stored_shape"])))
+    vectors = _stored_as_vectors(attrs)
     index = np.asarray(attrs.get("stored_index", own))
     if vectors and index.size == size:
         index = index.reshape(frames.shape)
